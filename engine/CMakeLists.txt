@@ -1,0 +1,1 @@
+lm_add_layer(engine USES lm_pdata)

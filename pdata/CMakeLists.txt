@@ -1,0 +1,1 @@
+lm_add_layer(pdata USES lm_io)

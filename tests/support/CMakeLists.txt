@@ -1,0 +1,1 @@
+lm_add_layer(support USES lm_io)
