@@ -28,6 +28,9 @@ struct lm_table_dev *lm_args_dev(struct lm_args *args, const char *what, unsigne
 /* Takes the next word if it is this keyword, in any case. */
 bool lm_args_take(struct lm_args *args, const char *keyword);
 
+/* The index in names, which ends in NULL, of the next word in any case. 0 after a fault. */
+unsigned lm_args_choice(struct lm_args *args, const char *what, const char *const *names);
+
 /*
  * An optional "N FEATURE..." group. names ends in NULL; the result has bit i set for names[i].
  * N may be at most the number of names.
@@ -42,6 +45,9 @@ void lm_args_format_dev(GString *out, const struct lm_table_dev *dev);
 
 /* Whether words remain and there has been no fault. */
 bool lm_args_more(const struct lm_args *args);
+
+/* A word made fit for an error: short, on one line, and with nothing invisible. g_free() it. */
+char *lm_args_show(const char *word);
 
 void lm_args_fail(struct lm_args *args, const char *format, ...) G_GNUC_PRINTF(2, 3);
 

@@ -8,6 +8,9 @@
 
 #include "engine/target.h"
 
+/* How many mapped devices may lie on top of each other. */
+#define LM_MAX_STACK_DEPTH 32
+
 struct lm_mapped;
 
 /* With no table, and no size. It lives until the last reference to its lm_dev goes. */
@@ -21,6 +24,9 @@ struct lm_mapped *lm_mapped_from_dev(struct lm_dev *dev);
  * Makes a bound table live, taking a reference: waits for requests in flight, suspends the old
  * targets, creates and resumes the new ones. On failure the old table carries on. Either way the
  * device is suspended afterwards only if it was before. flags are lm_load_flags.
+ *
+ * -ELOOP if the table leads back to this device, or is stacked too deep. A failed last commit of
+ * the old targets fails the load too; to replace them regardless, suspend the device first.
  */
 LM_MUST_CHECK int lm_mapped_load(struct lm_mapped *mapped, struct lm_table *table, unsigned flags,
 				 GError **error);
@@ -43,6 +49,8 @@ void lm_mapped_release(struct lm_mapped *mapped);
  * Slides a layer under a live device. Its targets move, state and all, to lower, which has no
  * table yet and is on the same loop; then mapped loads table, which is bound to lower. On failure
  * they move back. lm_mapped_pop() is the reverse, and leaves lower with no table.
+ *
+ * Targets that move take the host of their new device, which must recall what the old one did.
  */
 LM_MUST_CHECK int lm_mapped_push(struct lm_mapped *mapped, struct lm_mapped *lower,
 				 struct lm_table *table, unsigned flags, GError **error);

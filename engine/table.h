@@ -45,6 +45,9 @@ typedef struct lm_table {
  */
 LM_MUST_CHECK int lm_table_parse(const char *text, struct lm_table **table, GError **error);
 
+/* Turns the bytes of a saved table, in UTF-8 or UTF-16, into text to parse and to g_free(). */
+LM_MUST_CHECK int lm_table_decode(const void *bytes, size_t size, char **text, GError **error);
+
 struct lm_table *lm_table_ref(struct lm_table *table);
 void lm_table_unref(struct lm_table *table); /* accepts NULL; may yield, as lm_dev_unref() does */
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(lm_table_t, lm_table_unref)
@@ -53,6 +56,9 @@ uint64_t lm_table_size(const struct lm_table *table);
 
 /* The table as dmsetup prints it, each line ending in a newline. It parses to an equal table. */
 char *lm_table_format(const struct lm_table *table);
+
+/* Appends a line as dmsetup prints it, given words that each follow a space. */
+void lm_table_format_line(GString *out, const struct lm_table_line *line, const char *words);
 
 /* Escapes text so that it is one word of a table. */
 char *lm_table_quote(const char *text);

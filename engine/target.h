@@ -67,6 +67,7 @@ struct lm_target_spec {
 struct lm_target_type {
 	const char *name;
 	bool must_be_alone; /* the only line of its table */
+	bool only_remaps;   /* keeps no state: to flush it is to flush its devices */
 
 	size_t config_size;
 	/* Fills the zeroed config. length is the line's, in bytes. Faults go into args. */
@@ -107,3 +108,6 @@ void lm_target_event(struct lm_target *target, enum lm_event event, const char *
 
 /* By name, in any case. NULL if there is none. */
 const struct lm_target_type *lm_target_type_find(const char *name);
+
+/* The names of all types, separated by commas. g_free() it. */
+char *lm_target_type_names(void);

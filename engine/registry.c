@@ -1,0 +1,25 @@
+/* Every target type. To add one, give it a folder and list it here. */
+#include "engine/target.h"
+
+extern const struct lm_target_type lm_linear_type, lm_zero_type, lm_error_type, lm_striped_type,
+	lm_mirror_type, lm_thin_pool_type, lm_thin_type, lm_snapshot_origin_type, lm_snapshot_type,
+	lm_snapshot_merge_type, lm_era_type, lm_clone_type;
+
+static const struct lm_target_type *const types[] = { LM_PRESENT_TYPES };
+
+const struct lm_target_type *lm_target_type_find(const char *name)
+{
+	for (size_t i = 0; i < G_N_ELEMENTS(types); i++)
+		if (g_ascii_strcasecmp(name, types[i]->name) == 0)
+			return types[i];
+	return NULL;
+}
+
+char *lm_target_type_names(void)
+{
+	GString *out = g_string_new(types[0]->name);
+
+	for (size_t i = 1; i < G_N_ELEMENTS(types); i++)
+		g_string_append_printf(out, ", %s", types[i]->name);
+	return g_string_free(out, false);
+}
