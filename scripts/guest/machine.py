@@ -47,7 +47,7 @@ class Job:
 
     command: str
     outcome: Future[Result]
-    signal: Callable[[int], None]
+    send_signal: Callable[[int], None]
 
     @property
     def running(self) -> bool:
@@ -57,7 +57,7 @@ class Job:
         try:
             result = self.outcome.result(timeout)
         except TimeoutError:
-            self.signal(signal.SIGKILL)
+            self.send_signal(signal.SIGKILL)
             raise GuestError(f"still running after {timeout:g} s: {self.command}") from None
         if check and result.status != 0:
             output = result.stdout[-4000:] + result.stderr[-4000:]
@@ -65,7 +65,7 @@ class Job:
         return result
 
     def stop(self, number: int = signal.SIGTERM) -> Result:
-        self.signal(number)
+        self.send_signal(number)
         return self.wait(check=False)
 
 
@@ -187,8 +187,9 @@ class Guest:
         with self._console.open("wb") as console:
             # In its own session Ctrl-C does not reach it, and the owner can shut down in order.
             process = subprocess.Popen(
-                ["setpriv", "--pdeathsig=TERM", SCRIPTS / "guest-run", *options]
-                + ([script] if self.queue else ["-n", script]),
+                ["setpriv", "--pdeathsig=TERM", str(SCRIPTS / "guest-run"), *options]
+                + ([] if self.queue else ["-n"])
+                + [str(script)],
                 stdin=subprocess.DEVNULL,
                 stdout=console,
                 stderr=subprocess.STDOUT,
