@@ -11,8 +11,12 @@ fail() {
 }
 
 # Prints the comment that opens the script.
+show_help() {
+    sed -n '2,/^[^#]/s/^# \?//p' "$0"
+}
+
 usage() {
-    sed -n '2,/^[^#]/s/^# \?//p' "$0" >&2
+    show_help >&2
     exit 2
 }
 

@@ -18,12 +18,15 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from guest import wire
 
 SCRIPTS = Path(__file__).resolve().parent.parent
 TIMEOUT = 300.0
+KIB, MIB, GIB, TIB = (1 << shift for shift in (10, 20, 30, 40))
+IQN_PREFIX = "iqn.2026-12.org.example"
+OPEN_TARGET = "authentication=0 demo_mode_write_protect=0 generate_node_acls=1 cache_dynamic_acls=1"
 
 
 class GuestError(Exception):
@@ -96,6 +99,13 @@ class Guest:
         self._resources = contextlib.ExitStack()
         self.alive = False
 
+    def __enter__(self) -> Self:
+        self.boot()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
     def boot(self) -> None:
         """Waits for this user's turn, then for the guest. Sets port if it was 0."""
         try:
@@ -110,6 +120,11 @@ class Guest:
         """Ends the guest at once, like a power cut."""
         self.alive = False
         self._resources.close()
+
+    @property
+    def terminal(self) -> Path:
+        """The socket at the other end of /dev/hvc0."""
+        return self._folder / "terminal"
 
     def console(self) -> str:
         return self._console.read_text(errors="replace") if self._console.exists() else ""
@@ -136,6 +151,20 @@ class Guest:
 
     def lunmap_json(self, arguments: str) -> Any:
         return json.loads(self.run(f"lunmap --json {arguments}"))
+
+    def pool_used(self, pool: str) -> int:
+        """Bytes of the pool's data space that are in use."""
+        return int(self.lunmap_json(f"pool show {pool}")["used"])
+
+    def targetcli(self, *commands: str, check: bool = True) -> str:
+        """Runs the commands in one stock targetcli, and returns what they printed."""
+        script = "\n".join(["set global auto_save_on_exit=false", *commands, "exit", ""])
+        result = self.start("stack start; targetcli", script).wait()
+        # It reports a failed command only by writing to standard error.
+        if check and result.stderr.strip():
+            raise GuestError(f"targetcli: {result.stderr}")
+        after_greeting = result.stdout.partition("auto_save_on_exit is now 'false'.\n")[2]
+        return re.sub(r"(?m)^(/\S*> )+", "", after_greeting) + result.stderr
 
     def put(self, path: str, content: bytes | str) -> None:
         self.run(f"cat >{shlex.quote(path)}", content)

@@ -4,11 +4,7 @@ import re
 import shlex
 from dataclasses import dataclass
 
-from guest.machine import Guest, GuestError
-
-KIB, MIB, GIB, TIB = (1 << shift for shift in (10, 20, 30, 40))
-IQN_PREFIX = "iqn.2026-12.org.example"
-OPEN_TARGET = "authentication=0 demo_mode_write_protect=0 generate_node_acls=1 cache_dynamic_acls=1"
+from guest.machine import GIB, IQN_PREFIX, KIB, MIB, OPEN_TARGET, TIB, Guest
 
 
 def size_in_bytes(size: int | str) -> int:
@@ -95,13 +91,7 @@ class Stack:
         return lun
 
     def targetcli(self, *commands: str, check: bool = True) -> str:
-        """Runs the commands in one stock targetcli, and returns all that it printed."""
-        script = "\n".join(["set global auto_save_on_exit=false", *commands, "exit", ""])
-        result = self.guest.start("stack start; targetcli", script).wait()
-        # It reports a failed command only by writing to standard error.
-        if check and result.stderr.strip():
-            raise GuestError(f"targetcli: {result.stderr}")
-        return result.stdout + result.stderr
+        return self.guest.targetcli(*commands, check=check)
 
     def export_with_targetcli(
         self, subtype: str, name: str, size: str, cfgstring: str, *more: str
