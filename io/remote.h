@@ -1,0 +1,30 @@
+/*
+ * NBD and iSCSI disks as lm_dev:
+ *
+ *	nbd://HOST[:PORT][/EXPORT]
+ *	nbd+unix:///[EXPORT]?socket=PATH
+ *	iscsi://[USER%PASSWORD@]HOST[:PORT]/TARGET/LUN
+ *
+ * A lost connection is made again, with back-off. A request that the server has not answered in
+ * bounded time fails. A flush fails if an earlier write may have been lost with a connection.
+ */
+#pragma once
+
+#include "io/dev.h"
+
+enum lm_remote_flags {
+	LM_REMOTE_READ_ONLY = 1 << 0,
+};
+
+/* Whether word is meant as a URL rather than a path. Opening tells whether it is a good one. */
+bool lm_remote_is_url(const char *word);
+
+/* A copy of text, which may be a URL or a whole table, with the secrets of its URLs as "***". */
+char *lm_remote_redact(const char *text);
+
+/*
+ * Connects, and opens the disk on loop. From any thread; may yield. Fails with -EROFS if it is
+ * wanted writable and is not. No error holds a secret.
+ */
+LM_MUST_CHECK int lm_remote_open(struct lm_loop *loop, const char *url, unsigned flags,
+				 struct lm_dev **dev, GError **error);
