@@ -25,5 +25,12 @@ static inline struct lm_buf lm_buf_at(struct lm_buf buf, size_t offset)
 	return buf;
 }
 
+/*
+ * Describes the next length bytes in at most max elements, none of them empty. Returns how many it
+ * used, and in *covered how many of the bytes they hold.
+ */
+size_t lm_buf_slice(struct lm_buf buf, size_t length, struct iovec *out, size_t max,
+		    size_t *covered);
+
 /* Page-aligned memory, fit for direct I/O. Not cleared. Free with g_free() or g_autofree. */
 void *lm_alloc_aligned(size_t length) G_GNUC_MALLOC;

@@ -48,6 +48,11 @@ struct lm_req {
 	lm_time_t deadline;
 };
 
+static inline bool lm_op_modifies(enum lm_op op)
+{
+	return op != LM_READ && op != LM_FLUSH;
+}
+
 /* The part of req that starts skip bytes in, aimed at another offset. */
 static inline struct lm_req lm_req_part(const struct lm_req *req, uint64_t skip, uint64_t length,
 					uint64_t offset)
@@ -114,6 +119,7 @@ struct lm_dev *lm_dev_ref(struct lm_dev *dev);
 void lm_dev_unref(struct lm_dev *dev); /* accepts NULL */
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(lm_dev_t, lm_dev_unref)
 
+/* A request that modifies is refused once its deadline has passed. */
 LM_MUST_CHECK int lm_dev_submit(struct lm_dev *dev, const struct lm_req *req);
 
 /* Starts a request as a member of group. req is copied; its buffer must outlive the group. */

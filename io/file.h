@@ -11,6 +11,9 @@ enum lm_file_flags {
 /*
  * Opens an existing file or disk on loop, from any thread, and claims it until it is destroyed:
  * against everyone when writable, against writers when read-only. -EBUSY names the other user.
+ * The kernel has no shared claim on a disk, so a disk has one user even when read-only. May yield.
+ *
+ * The device's size is the file's, rounded up to a sector. The added bytes read as zeros.
  */
 LM_MUST_CHECK int lm_file_open(struct lm_loop *loop, const char *path, unsigned flags,
 			       struct lm_dev **dev, GError **error);

@@ -34,6 +34,18 @@ static inline void lm_list_remove(struct lm_list *link)
 	lm_list_init(link);
 }
 
+/* Moves every element of from to the end of list. */
+static inline void lm_list_splice(struct lm_list *list, struct lm_list *from)
+{
+	if (lm_list_is_empty(from))
+		return;
+	from->next->prev = list->prev;
+	list->prev->next = from->next;
+	from->prev->next = list;
+	list->prev = from->prev;
+	lm_list_init(from);
+}
+
 #define lm_list_for_each(link, list) \
 	for (struct lm_list *link = (list)->next; (link) != (list); (link) = (link)->next)
 

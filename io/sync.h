@@ -19,6 +19,12 @@ int lm_waitq_wait_until(struct lm_waitq *queue, lm_time_t deadline);
 void lm_waitq_wake_one(struct lm_waitq *queue);
 void lm_waitq_wake_all(struct lm_waitq *queue);
 
+/*
+ * lm_co_poll(), which also ends when queue is woken, and then returns 0. The queue is this
+ * sleeper's alone.
+ */
+int lm_waitq_poll(struct lm_waitq *queue, int fd, short events, lm_time_t deadline);
+
 /* Granted in order of arrival, so neither side starves. Used for writing alone, it is a mutex. */
 struct lm_rwlock {
 	struct lm_list waiters;
@@ -44,6 +50,7 @@ LM_MUST_CHECK int lm_gate_enter(struct lm_gate *gate, lm_time_t deadline);
 void lm_gate_leave(struct lm_gate *gate);
 /* Holds newcomers back at once, then yields until nobody is inside. Closings nest. */
 void lm_gate_close(struct lm_gate *gate);
+/* The last opening lets in all who were held back, ahead of any later closing. */
 void lm_gate_open(struct lm_gate *gate);
 
 /* Locks ranges [start, end) of any unit. Overlapping holds are granted in order of arrival. */
@@ -75,6 +82,7 @@ struct lm_group {
 
 #define LM_GROUP_ARG_MAX 192
 
+/* A limit of 0 is none. */
 void lm_group_init(struct lm_group *group, unsigned limit);
 
 /*
