@@ -87,6 +87,13 @@ void lm_committer_schedule(struct lm_committer *committer)
 	start(committer);
 }
 
+void lm_committer_hurry(struct lm_committer *committer)
+{
+	committer->due = lm_now();
+	start(committer);
+	lm_waitq_wake_one(&committer->wanted);
+}
+
 void lm_committer_stop(struct lm_committer *committer)
 {
 	/* A commit that is running may schedule another. */

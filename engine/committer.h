@@ -27,5 +27,8 @@ LM_MUST_CHECK int lm_committer_commit(struct lm_committer *committer, lm_time_t 
 /* Something has changed: commit within LM_COMMIT_PERIOD. Never yields. */
 void lm_committer_schedule(struct lm_committer *committer);
 
+/* Starts a commit as soon as the one under way, if any, has ended. Never yields. */
+void lm_committer_hurry(struct lm_committer *committer);
+
 /* Calls off a scheduled commit and yields until none runs. It can be used again afterwards. */
 void lm_committer_stop(struct lm_committer *committer);
