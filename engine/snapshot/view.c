@@ -174,7 +174,7 @@ static void become_owner(struct lm_view *view)
 
 static int prepare(struct lm_view *view, GError **error)
 {
-	if ((view->target.load_flags & LM_LOAD_LOOK_ONLY) || view->config->store->dev->read_only)
+	if (view->target.dev.read_only)
 		return 0;
 
 	/* What the snapshot shows of the origin must be as durable as the snapshot. */

@@ -175,13 +175,16 @@ static void test_a_read_overtaken_by_an_origin_write_shows_the_old_data(void)
 	struct scene_device *snapshot = scene_add(scene, LM_MIB, "P 8");
 	struct lm_group group;
 
-	lm_group_init(&group, 1);
+	/* The disk serves each read either at its start or at its end, so it takes many. */
+	lm_group_init(&group, 16);
 	set_latency(scene->disk, LM_SECOND);
-	lm_group_spawn(&group, assert_first_chunk_old, &snapshot->dev, sizeof(struct lm_dev *));
+	for (int i = 0; i < 16; i++)
+		lm_group_spawn(&group, assert_first_chunk_old, &snapshot->dev,
+			       sizeof(struct lm_dev *));
 	lm_co_sleep(LM_MILLISECOND);
 	set_latency(scene->disk, LM_MILLISECOND);
 	lm_test_fill(scene->origin.dev, 0, CHUNK, 0x22);
-	g_assert_cmpuint(group.running, ==, 1);
+	g_assert_cmpuint(group.running, ==, 16);
 	lm_assert_ok(lm_group_wait(&group));
 }
 

@@ -43,6 +43,40 @@ static void test_a_merge_takes_over_from_a_loaded_snapshot(void)
 	scene_assert_status(snapshot, "16/8192 16");
 }
 
+static void test_a_snapshot_write_in_flight_at_the_hand_over_is_merged(void)
+{
+	g_autoptr(scene_t) scene = changed_scene();
+	struct scene_device *snapshot = &scene->snapshots[0];
+	struct lm_ram_settings *settings = lm_ram_disk_settings(snapshot->store);
+	struct lm_group group;
+
+	lm_group_init(&group, 1);
+	settings->min_latency = LM_SECOND;
+	scene_write_in(&group, snapshot->dev, 0, CHUNK, 0x33);
+	lm_co_sleep(LM_MILLISECOND);
+	settings->min_latency = 0;
+
+	lm_assert_ok(scene_load_merge(scene, snapshot, 0, NULL));
+	lm_assert_ok(scene_wait_for_merge(scene, LM_NO_DEADLINE));
+	lm_assert_ok(lm_group_wait(&group));
+	lm_assert_filled(scene->disk, 0, CHUNK, 0x33);
+}
+
+static void test_a_power_cut_does_not_bring_back_a_merged_chunk(void)
+{
+	g_autoptr(scene_t) scene = changed_scene();
+	struct scene_device *snapshot = &scene->snapshots[0];
+
+	lm_assert_ok(scene_load_merge(scene, snapshot, 0, NULL));
+	lm_assert_ok(scene_wait_for_merge(scene, LM_NO_DEADLINE));
+	lm_assert_ok(scene_write(scene->origin.dev, 0, CHUNK, 0x33, LM_REQ_FUA, 0));
+	lm_ram_disk_settings(snapshot->store)->cut = LM_RAM_CUT_LOSES_ALL;
+	lm_rig_cut_power(scene->rig);
+
+	lm_assert_ok(scene_load_merge(scene, snapshot, 0, NULL));
+	lm_assert_filled(scene->origin.dev, 0, CHUNK, 0x33);
+}
+
 static void test_a_short_lived_process_merges_only_while_it_waits(void)
 {
 	g_autoptr(scene_t) scene = changed_scene();
@@ -167,5 +201,9 @@ int main(int argc, char **argv)
 		    test_only_writes_to_the_batch_wait_and_only_until_their_deadline);
 	lm_test_add("/snapshot/merge/chunks-whose-entries-are-in-doubt-take-no-writes",
 		    test_chunks_whose_entries_are_in_doubt_take_no_writes);
+	lm_test_add("/snapshot/merge/a-snapshot-write-in-flight-at-the-hand-over-is-merged",
+		    test_a_snapshot_write_in_flight_at_the_hand_over_is_merged);
+	lm_test_add("/snapshot/merge/a-power-cut-does-not-bring-back-a-merged-chunk",
+		    test_a_power_cut_does_not_bring_back_a_merged_chunk);
 	return g_test_run();
 }
