@@ -19,7 +19,6 @@
 #define LM_METADATA_MAX_BLOCKS UINT64_C(4161600)
 
 struct lm_txn;
-struct lm_space_map;
 
 /* What this layer must know of a target's superblock. */
 struct lm_super_layout {
@@ -54,7 +53,6 @@ LM_MUST_CHECK int lm_txn_start_writing(struct lm_txn *txn);
 
 bool lm_txn_is_damaged(const struct lm_txn *txn);
 struct lm_cache *lm_txn_cache(struct lm_txn *txn);
-struct lm_space_map *lm_txn_space_map(struct lm_txn *txn);
 
 /* The open transaction's superblock, for the target to fill in. Sealing stamps its checksum. */
 uint8_t *lm_txn_super(struct lm_txn *txn);
@@ -62,7 +60,10 @@ uint8_t *lm_txn_super(struct lm_txn *txn);
 /* Block 0 as it is on disk. */
 const uint8_t *lm_txn_durable_super(const struct lm_txn *txn);
 
-/* A zeroed, writable block with a count of 1. -ENOSPC if none is free. */
+/* Gives a free block a count of 1. -ENOSPC if there is none. */
+LM_MUST_CHECK int lm_txn_allocate(struct lm_txn *txn, lm_block_t *address);
+
+/* The same, and returns it zeroed and writable. */
 LM_MUST_CHECK int lm_txn_new_block(struct lm_txn *txn, const struct lm_block_type *type,
 				   struct lm_page **page);
 
