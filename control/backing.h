@@ -2,7 +2,7 @@
 #pragma once
 
 #include "control/call.h"
-#include "io/dev.h"
+#include "engine/table.h"
 
 /* Whether it is a path, rather than one of the other three. */
 bool lm_word_is_path(const char *word);
@@ -19,6 +19,12 @@ char *lm_table_public(const char *table);
 
 /* The word at this position, from 0, among the devices of a table's first line; or NULL. */
 char *lm_table_word(const char *table, unsigned position);
+
+/* Whether a stored table is one line of this target. */
+bool lm_table_is(const char *table, const char *target);
+
+/* A new array that borrows the struct lm_table_dev of every line. */
+GPtrArray *lm_table_devs(const struct lm_table *table);
 
 /* Opens any DEV through the handle that tables share. *dev is borrowed until the call ends. */
 LM_MUST_CHECK int lm_backing_open(struct lm_call *call, const char *word, struct lm_dev **dev,

@@ -36,7 +36,10 @@ struct lm_backstore_disk {
 	char serial[LM_SERIAL_LENGTH + 1]; /* hex digits: unique, and the same for life */
 };
 
-/* Activates the device. After a failure, call it again later. */
+/*
+ * Activates the device. After a failure, call it again later; the serial is filled in if it is
+ * known. -EAGAIN or -EBUSY while another process holds the state directory or a backing device.
+ */
 LM_MUST_CHECK int lm_backstore_attach(struct lm_backstore *backstore,
 				      struct lm_backstore_disk *disk, GError **error);
 

@@ -17,10 +17,11 @@ struct lm_call {
 	struct lm_connection *connection;
 	GError *param_error;
 	GPtrArray *params_read;
-	GPtrArray *kept; /* of struct lm_active, referenced until the call ends */
-	json_t *made_files;
+	GPtrArray *kept;       /* of struct lm_dev, referenced until the call ends */
+	GPtrArray *made_files; /* of paths */
+	struct lm_loop *loop;  /* where the stack that it works on runs */
 	const char *awaited_name;
-	unsigned depth;
+	unsigned depth; /* of nested activations */
 };
 
 /*

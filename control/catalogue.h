@@ -34,6 +34,10 @@ LM_MUST_CHECK int lm_catalogue_end(struct lm_catalogue *catalogue, int r, GError
 LM_MUST_CHECK int lm_sql(struct lm_catalogue *catalogue, json_t **rows, GError **error,
 			 const char *sql, const char *types, ...);
 
+/* The same for the first row alone, which is NULL if there is none. */
+LM_MUST_CHECK int lm_sql_row(struct lm_catalogue *catalogue, json_t **row, GError **error,
+			     const char *sql, const char *types, ...);
+
 /* Members of an object. One that is absent reads as NULL, 0 or false. */
 const char *lm_json_text(const json_t *object, const char *key);
 uint64_t lm_json_number(const json_t *object, const char *key);

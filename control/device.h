@@ -10,6 +10,10 @@
 #include "control/call.h"
 #include "engine/mapped.h"
 
+/* lm_call_lock(), then lm_record_find(). */
+LM_MUST_CHECK int lm_device_lock(struct lm_call *call, const char *name, const char *kind,
+				 struct lm_record **record, GError **error);
+
 /*
  * Finds a device or a part, and activates it with all that it needs: its dependencies and, for an
  * origin, every classic snapshot. *mapped stays valid until the call ends.
@@ -17,7 +21,7 @@
 LM_MUST_CHECK int lm_device_activate(struct lm_call *call, const char *name,
 				     struct lm_mapped **mapped, GError **error);
 
-/* Activates it, then runs lm_mapped_with_target(). fn tells its own failures through arg. */
+/* Activates it, then runs lm_mapped_with_target(). fn may set *error, through arg. */
 LM_MUST_CHECK int lm_device_with_target(struct lm_call *call, const char *name,
 					const struct lm_target_type *type,
 					int (*fn)(struct lm_target *target, void *arg), void *arg,
@@ -30,8 +34,10 @@ struct lm_device_spec {
 	const char *name; /* the caller has checked its syntax */
 	const char *kind;
 	const char *table;
+	const char *directory;	  /* optional: where relative paths in the table start */
 	const char *parent;	  /* optional */
 	const json_t *properties; /* optional */
+	const json_t *facts;	  /* optional: strings that its targets recall from the start */
 	bool is_read_only;
 	int64_t intent; /* optional: ends at the moment that the device comes to exist */
 };
@@ -58,6 +64,10 @@ LM_MUST_CHECK int lm_device_message(struct lm_call *call, const char *name, uint
 /* Gives a device of one line another length, and all of its layers too. */
 LM_MUST_CHECK int lm_device_resize(struct lm_call *call, const char *name, uint64_t size,
 				   GError **error);
+
+/* The same for that one table alone, without asking any feature. */
+LM_MUST_CHECK int lm_device_set_length(struct lm_call *call, const char *name, uint64_t size,
+				       GError **error);
 
 /* Its parts and the tables that name it follow. The old name gets a tombstone. */
 LM_MUST_CHECK int lm_device_rename(struct lm_call *call, const char *name, const char *new_name,
@@ -93,6 +103,9 @@ LM_MUST_CHECK int lm_layer_pop(struct lm_call *call, const char *name, const cha
 /* The device or part whose table is this layer now. -ENOENT if it has no such layer. */
 LM_MUST_CHECK int lm_layer_find(struct lm_call *call, const char *name, const char *layer,
 				struct lm_record **record, GError **error);
+
+/* The name of the part right beneath, or NULL if the record's table is no layer. */
+char *lm_layer_lower_name(const struct lm_record *record);
 
 /* The device or part that holds the table beneath all layers. */
 LM_MUST_CHECK int lm_layer_base(struct lm_call *call, const char *name, struct lm_record **record,

@@ -25,6 +25,9 @@ char *lm_name_of_whole(const char *name);
 /* Reads 10G, 10g, 10GiB, 1.5T or plain bytes, in powers of 1024. The result is below 2^63. */
 LM_MUST_CHECK int lm_size_parse(const char *text, uint64_t *bytes, GError **error);
 
+/* Reads on or off, yes or no, true or false, 1 or 0. Returns whether it was one of them. */
+bool lm_switch_parse(const char *text, bool *is_on);
+
 /* Such as "1.5G". Returned by value, so that it can stand in an argument list. */
 struct lm_size_text {
 	char text[24];

@@ -1,0 +1,195 @@
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include "cli/parse.h"
+#include "cli/print.h"
+#include "control/feature.h"
+#include "io/remote.h"
+
+extern const struct lm_command_group lm_pool_commands, lm_volume_commands, lm_disk_commands,
+	lm_snapshot_commands, lm_era_commands, lm_clone_commands, lm_dm_commands, lm_copy_commands,
+	lm_serve_commands;
+
+static const struct lm_command init_command[] = {
+	{
+		.summary = "Make the state directory and an empty catalogue",
+		.help = "A cfgstring creates nothing where there is no catalogue, so that a state\n"
+			"directory which failed to mount never turns into blank disks. Any "
+			"command\n"
+			"that creates a device makes the catalogue too. One that exists is kept.\n",
+		.method = "init",
+	},
+	{ 0 },
+};
+
+static const struct lm_command_group init_commands = {
+	.name = "init",
+	.summary = "Make the state directory and an empty catalogue",
+	.commands = init_command,
+};
+
+static const struct lm_command_group *const groups[] = {
+#if __has_include("cli/pool.c")
+	&lm_pool_commands,     &lm_volume_commands,
+#endif
+#if __has_include("cli/disk.c")
+	&lm_disk_commands,
+#endif
+#if __has_include("cli/snapshot.c")
+	&lm_snapshot_commands,
+#endif
+#if __has_include("cli/era.c")
+	&lm_era_commands,
+#endif
+#if __has_include("cli/clone.c")
+	&lm_clone_commands,
+#endif
+	&lm_dm_commands,       &lm_copy_commands,
+#if __has_include("cli/serve.c")
+	&lm_serve_commands,
+#endif
+	&init_commands,	       NULL,
+};
+
+int lm_cli_client(struct lm_invocation *invocation, struct lm_client **client, GError **error)
+{
+	const char *name = invocation->command->method;
+	const struct lm_method *method = name ? lm_method_find(name) : NULL;
+	unsigned flags = method && (method->flags & LM_METHOD_CREATES) ? LM_CLIENT_CREATE : 0;
+
+	if (!invocation->client) {
+		int r = lm_client_open(invocation->state_dir, flags, &invocation->client, error);
+		if (r < 0)
+			return r;
+		lm_client_on_progress(invocation->client, lm_print_progress, invocation);
+	}
+	*client = invocation->client;
+	return 0;
+}
+
+int lm_cli_call(struct lm_invocation *invocation, const char *method, json_t *params,
+		json_t **result, GError **error)
+{
+	struct lm_client *client;
+	int r = lm_cli_client(invocation, &client, error);
+
+	if (r == 0)
+		return lm_client_call(client, method, params, result, error);
+	json_decref(params);
+	return r;
+}
+
+int lm_cli_misuse(struct lm_invocation *invocation, GError **error, const char *format, ...)
+{
+	va_list args;
+
+	va_start(args, format);
+	g_autofree char *text = g_strdup_vprintf(format, args);
+	va_end(args);
+
+	invocation->is_misuse = true;
+	return lm_fail(error, EINVAL, "%s", text);
+}
+
+/* Always one line, whatever the arguments that it quotes held. */
+static void print_error(const char *message, const char *help_title)
+{
+	g_autofree char *line = lm_remote_redact(message);
+
+	for (char *c = line; *c; c++)
+		if (g_ascii_iscntrl(*c))
+			*c = ' ';
+	if (help_title)
+		fprintf(stderr, "lunmap: %s; see '%s --help'\n", line, help_title);
+	else
+		fprintf(stderr, "lunmap: %s\n", line);
+}
+
+/* The owner may stay for others, among them the other end of a pipe, which waits for its end. */
+static int release_streams(GError **error)
+{
+	int r = fflush(stdout) == 0 && !ferror(stdout) ? 0 : -errno;
+	int null = open("/dev/null", O_RDWR | O_CLOEXEC);
+
+	if (null >= 0) {
+		dup2(null, STDIN_FILENO);
+		dup2(null, STDOUT_FILENO);
+		close(null);
+	}
+	return r < 0 && r != -EPIPE ? lm_fail_errno(error, r, "cannot write the output") : 0;
+}
+
+static int run(struct lm_invocation *invocation, GError **error)
+{
+	const struct lm_command *command = invocation->command;
+	g_autoptr(json_t) result = NULL;
+	int r = command->run ? command->run(invocation, &result, error)
+			     : lm_cli_call(invocation, command->method,
+					   json_incref(invocation->params), &result, error);
+
+	lm_clear_progress(invocation);
+	if (result)
+		lm_print_result(invocation, result);
+
+	int released = release_streams(r < 0 ? NULL : error);
+	r = r < 0 ? r : released;
+	int closed =
+		invocation->client ? lm_client_close(invocation->client, r < 0 ? NULL : error) : 0;
+	return r < 0 ? r : closed;
+}
+
+/* A command's failure is its one line. Events are in the catalogue, and a daemon logs them. */
+static void log_only_when_asked(const char *domain, GLogLevelFlags level, const char *message,
+				void *arg)
+{
+	if (g_getenv("LUNMAP_DEBUG"))
+		g_log_default_handler(domain, level, message, arg);
+}
+
+static void prepare_process(void)
+{
+	struct rlimit files;
+
+	signal(SIGPIPE, SIG_IGN);
+	signal(SIGXFSZ, SIG_IGN);
+	g_log_set_handler(NULL, G_LOG_LEVEL_MESSAGE, log_only_when_asked, NULL);
+	if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
+		files.rlim_cur = files.rlim_max;
+		setrlimit(RLIMIT_NOFILE, &files);
+	}
+
+	/* Were a standard stream closed, a disk would get its number, and with it our output. */
+	int fd;
+	while ((fd = open("/dev/null", O_RDONLY)) >= 0 && fd <= STDERR_FILENO)
+		continue;
+	if (fd >= 0)
+		close(fd);
+}
+
+int main(int argc, char **argv)
+{
+	g_autoptr(json_t) params = json_object();
+	struct lm_invocation invocation = { .params = params };
+	struct lm_request request = { 0 };
+	g_autoptr(GError) error = NULL;
+
+	prepare_process();
+	int r = lm_cli_parse(groups, argv + (argc > 0), &request, &invocation, &error);
+	if (r < 0)
+		invocation.is_misuse = true;
+	else if (request.wants_version)
+		puts("lunmap " LM_VERSION);
+	else if (request.wants_help)
+		lm_print_help(groups, request.group, invocation.command);
+	else
+		r = run(&invocation, &error);
+	if (r >= 0)
+		return 0;
+
+	g_autofree char *title = lm_command_title(request.group, invocation.command);
+	print_error(error ? error->message : g_strerror(-r), invocation.is_misuse ? title : NULL);
+	return invocation.is_misuse ? LM_EXIT_MISUSE : LM_EXIT_FAILURE;
+}

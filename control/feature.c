@@ -1,0 +1,68 @@
+#include "control/feature.h"
+
+#include <string.h>
+
+extern const struct lm_feature lm_core_feature, lm_dm_feature, lm_pool_feature, lm_volume_feature,
+	lm_disk_feature, lm_snapshot_feature, lm_era_feature, lm_clone_feature;
+
+const struct lm_feature *const lm_features[] = {
+	&lm_core_feature,
+	&lm_dm_feature,
+#if __has_include("control/pool.c")
+	&lm_pool_feature,
+	&lm_volume_feature,
+#endif
+#if __has_include("control/disk.c")
+	&lm_disk_feature,
+#endif
+#if __has_include("control/snapshot.c")
+	&lm_snapshot_feature,
+#endif
+#if __has_include("control/clone.c")
+	&lm_clone_feature,
+#endif
+#if __has_include("control/era.c")
+	&lm_era_feature,
+#endif
+	NULL,
+};
+
+const struct lm_method *lm_method_find(const char *name)
+{
+	for (const struct lm_feature *const *feature = lm_features; *feature; feature++)
+		for (const struct lm_method *method = (*feature)->methods; method && method->name;
+		     method++)
+			if (strcmp(method->name, name) == 0)
+				return method;
+	return NULL;
+}
+
+const struct lm_subtype *lm_subtype_find(const char *name)
+{
+	for (const struct lm_feature *const *feature = lm_features; *feature; feature++)
+		for (const struct lm_subtype *subtype = (*feature)->subtypes;
+		     subtype && subtype->name; subtype++)
+			if (strcmp(subtype->name, name) == 0)
+				return subtype;
+	return NULL;
+}
+
+const struct lm_intent_type *lm_intent_type_find(const char *kind)
+{
+	for (const struct lm_feature *const *feature = lm_features; *feature; feature++)
+		for (const struct lm_intent_type *type = (*feature)->intents; type && type->kind;
+		     type++)
+			if (strcmp(type->kind, kind) == 0)
+				return type;
+	return NULL;
+}
+
+int lm_features_before_change(struct lm_call *call, const struct lm_change *change, GError **error)
+{
+	int r = 0;
+
+	for (const struct lm_feature *const *feature = lm_features; *feature && r == 0; feature++)
+		if ((*feature)->before_change)
+			r = (*feature)->before_change(call, change, error);
+	return r;
+}

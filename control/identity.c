@@ -1,0 +1,86 @@
+#include "control/identity.h"
+
+#include <blkid.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
+
+#include "control/backing.h"
+
+static char *read_attribute(dev_t number, const char *name)
+{
+	g_autofree char *path =
+		g_strdup_printf("/sys/dev/block/%u:%u/%s", major(number), minor(number), name);
+	g_autofree char *text = NULL;
+
+	if (!g_file_get_contents(path, &text, NULL, NULL) || !*g_strstrip(text))
+		return NULL;
+	return g_strescape(text, NULL);
+}
+
+static char *partition_identity(const char *path)
+{
+	blkid_probe probe = blkid_new_probe_from_filename(path);
+	const char *uuid = NULL;
+
+	if (!probe)
+		return NULL;
+	blkid_probe_enable_superblocks(probe, false);
+	blkid_probe_enable_partitions(probe, true);
+	blkid_probe_set_partitions_flags(probe, BLKID_PARTS_ENTRY_DETAILS);
+	if (blkid_do_fullprobe(probe) == 0)
+		blkid_probe_lookup_value(probe, "PART_ENTRY_UUID", &uuid, NULL);
+
+	char *identity = uuid ? g_strconcat("partuuid:", uuid, NULL) : NULL;
+	blkid_free_probe(probe);
+	return identity;
+}
+
+static char *disk_identity(const char *path)
+{
+	static const char *const ATTRIBUTES[] = { "wwid", "device/wwid", "dm/uuid", "md/uuid" };
+	struct stat status;
+
+	if (stat(path, &status) < 0 || !S_ISBLK(status.st_mode))
+		return NULL;
+
+	g_autofree char *partition = read_attribute(status.st_rdev, "partition");
+	if (partition)
+		return partition_identity(path);
+
+	for (size_t i = 0; i < G_N_ELEMENTS(ATTRIBUTES); i++) {
+		g_autofree char *wwid = read_attribute(status.st_rdev, ATTRIBUTES[i]);
+
+		if (wwid)
+			return g_strconcat("wwid:", wwid, NULL);
+	}
+	return NULL;
+}
+
+char *lm_word_identity(const char *word)
+{
+	if (!lm_word_is_path(word))
+		return lm_word_public(word);
+
+	char *identity = disk_identity(word);
+	if (identity)
+		return identity;
+
+	g_autofree char *real = realpath(word, NULL);
+	return g_strdup(real && g_utf8_validate(real, -1, NULL) ? real : word);
+}
+
+int lm_identity_check(const char *path, const char *identity, GError **error)
+{
+	if (!g_str_has_prefix(identity, "wwid:") && !g_str_has_prefix(identity, "partuuid:"))
+		return 0;
+
+	g_autofree char *found = disk_identity(path);
+	if (g_strcmp0(found, identity) == 0 || !g_file_test(path, G_FILE_TEST_EXISTS))
+		return 0;
+	return lm_fail(error, ENODEV,
+		       "%s is another disk than it was (%s, not %s): attach the right one, or give "
+		       "its new path with 'lunmap dm reload'",
+		       path, found ? found : "no identifier", identity);
+}
