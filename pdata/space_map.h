@@ -47,6 +47,9 @@ LM_MUST_CHECK int lm_map_seal(struct lm_space_map *map, uint8_t *root);
 /* An upper bound on the metadata blocks that sealing would take now. */
 uint64_t lm_map_seal_cost(const struct lm_space_map *map);
 
+/* The same for a commit that does nothing but grow a data map. */
+uint64_t lm_map_growth_cost(uint64_t nr_blocks, uint64_t new_nr_blocks);
+
 /* Whether the unsealed changes take so much memory that it is time to commit. */
 bool lm_map_is_crowded(const struct lm_space_map *map);
 

@@ -122,6 +122,17 @@ uint64_t lm_map_seal_cost(const struct lm_space_map *map)
 	       tree_cost(map->dirty->len, map->nr_bitmaps, LM_INDEX_ENTRY_BYTES);
 }
 
+uint64_t lm_map_growth_cost(uint64_t nr_blocks, uint64_t new_nr_blocks)
+{
+	uint64_t nr_bitmaps = lm_div_round_up(new_nr_blocks, LM_BITMAP_ENTRIES);
+	uint64_t nr_added = nr_bitmaps - lm_div_round_up(nr_blocks, LM_BITMAP_ENTRIES);
+	/* Its index and overflow tree, and the bitmaps that count all these blocks. */
+	uint64_t nr_metadata_map_blocks = 4 + nr_added / LM_BITMAP_ENTRIES;
+
+	return nr_added + tree_cost(nr_added, nr_bitmaps, LM_INDEX_ENTRY_BYTES) +
+	       nr_metadata_map_blocks;
+}
+
 static int compare_keys(const void *a, const void *b)
 {
 	return (GPOINTER_TO_SIZE(a) > GPOINTER_TO_SIZE(b)) -

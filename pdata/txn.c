@@ -380,13 +380,15 @@ void lm_txn_close_view(struct lm_txn *txn, struct lm_view *view)
 	g_hash_table_remove_all(txn->unseen);
 }
 
-bool lm_txn_end_views(struct lm_txn *txn)
+bool lm_txn_views_hold_blocks(const struct lm_txn *txn)
 {
-	bool had_views = !lm_list_is_empty(&txn->views);
+	return txn->kept_for_views->len > 0;
+}
 
+void lm_txn_end_views(struct lm_txn *txn)
+{
 	while (!lm_list_is_empty(&txn->views)) {
 		cancel_views(txn);
 		lm_waitq_wait(&txn->view_closed);
 	}
-	return had_views;
 }

@@ -116,5 +116,8 @@ struct lm_view {
 void lm_txn_open_view(struct lm_txn *txn, struct lm_view *view);
 void lm_txn_close_view(struct lm_txn *txn, struct lm_view *view);
 
-/* Cancels all views and yields until they are closed. Returns whether there were any. */
-bool lm_txn_end_views(struct lm_txn *txn);
+/* Whether ending the views would make blocks reusable. */
+bool lm_txn_views_hold_blocks(const struct lm_txn *txn);
+
+/* Cancels all views and yields until they are closed. */
+void lm_txn_end_views(struct lm_txn *txn);
