@@ -15,21 +15,37 @@ void lm_bits_free(struct lm_bits *bits)
 	bits->count = 0;
 }
 
+/* The bits of a range that lie in its first word. Moves *first past them. */
+static uint64_t take_mask(uint64_t *first, uint64_t end)
+{
+	uint64_t shift = *first % LM_WORD_BITS;
+	uint64_t width = MIN(end - *first, LM_WORD_BITS - shift);
+
+	*first += width;
+	return UINT64_MAX >> (LM_WORD_BITS - width) << shift;
+}
+
 uint64_t lm_bits_set(struct lm_bits *bits, uint64_t first, uint64_t end)
 {
 	uint64_t gained = 0;
 
 	while (first < end) {
 		uint64_t *word = &bits->words[first / LM_WORD_BITS];
-		uint64_t shift = first % LM_WORD_BITS;
-		uint64_t width = MIN(end - first, LM_WORD_BITS - shift);
-		uint64_t mask = UINT64_MAX >> (LM_WORD_BITS - width) << shift;
+		uint64_t mask = take_mask(&first, end);
 
 		gained += (uint64_t)__builtin_popcountll(mask & ~*word);
 		*word |= mask;
-		first += width;
 	}
 	return gained;
+}
+
+void lm_bits_clear(struct lm_bits *bits, uint64_t first, uint64_t end)
+{
+	while (first < end) {
+		uint64_t *word = &bits->words[first / LM_WORD_BITS];
+
+		*word &= ~take_mask(&first, end);
+	}
 }
 
 void lm_bits_clear_all(struct lm_bits *bits)

@@ -29,6 +29,7 @@ static inline bool lm_bits_test(const struct lm_bits *bits, uint64_t index)
 
 /* Returns how many of them were 0 before. */
 uint64_t lm_bits_set(struct lm_bits *bits, uint64_t first, uint64_t end);
+void lm_bits_clear(struct lm_bits *bits, uint64_t first, uint64_t end);
 void lm_bits_clear_all(struct lm_bits *bits);
 
 /* The lowest bit of the range that has this value, or end if there is none. */
