@@ -132,6 +132,26 @@ static void test_no_acknowledged_write_is_lost_when_the_process_dies(void)
 	}
 }
 
+static void test_a_flush_waits_for_the_commit_under_way(void)
+{
+	g_auto(scene_t) scene = scene_new(1);
+	struct stage *stage = scene.stage;
+
+	stage_load(stage, IDLE_TABLE, LM_LOAD_CREATE);
+	lm_test_fill(stage->dev, 0, REGION, 2);
+	lm_ram_disk_stall(stage->meta, LM_OP_BIT(LM_FLUSH));
+	lm_co_sleep(5 * LM_SECOND);
+	g_assert_cmpint(stage_submit(stage, LM_FLUSH, 0, 0, 0, lm_now() + LM_SECOND), ==,
+			-ETIMEDOUT);
+	lm_test_fill(stage->dev, REGION, REGION, 2);
+
+	lm_ram_disk_unstall(stage->meta);
+	lm_assert_ok(lm_dev_flush(stage->dev));
+	lm_rig_cut_power(stage->rig);
+	stage_load(stage, IDLE_TABLE, 0);
+	lm_assert_filled(stage->dev, 0, 2 * REGION, 2);
+}
+
 static void test_a_full_log_is_committed_and_loses_nothing(void)
 {
 	enum {
@@ -325,6 +345,8 @@ int main(int argc, char **argv)
 		    test_also_when_data_writes_are_lost_and_metadata_writes_kept);
 	lm_test_add("/clone/no-acknowledged-write-is-lost-when-the-process-dies",
 		    test_no_acknowledged_write_is_lost_when_the_process_dies);
+	lm_test_add("/clone/a-flush-waits-for-the-commit-under-way",
+		    test_a_flush_waits_for_the_commit_under_way);
 	lm_test_add("/clone/a-full-log-is-committed-and-loses-nothing",
 		    test_a_full_log_is_committed_and_loses_nothing);
 	lm_test_add("/clone/a-new-clone-ignores-the-log-of-an-old-one",
