@@ -11,6 +11,7 @@ struct call {
 	struct lm_target *target;
 	GError **error;
 	const struct lm_target_spec *spec;
+	const struct lm_table *successor;
 	struct lm_host *host;
 	struct lm_args *args;
 	GString *out;
@@ -211,6 +212,29 @@ int lm_live_resume(struct lm_live *live, GError **error)
 		line->is_resumed = true;
 	}
 	list_devices_with_space(live);
+	return 0;
+}
+
+static int tell_replaced(void *arg)
+{
+	struct call *call = arg;
+
+	return call->target->line->type->replaced(call->target, call->successor);
+}
+
+int lm_live_hand_over(struct lm_live *live, const struct lm_table *successor, GError **error)
+{
+	for (unsigned i = 0; live && i < live->count; i++) {
+		struct lm_target *target = live->lines[i].target;
+		const struct lm_target_type *type = target->line->type;
+		struct call call = { .successor = successor };
+		int r = type->replaced ? call_target(target, tell_replaced, call) : 0;
+
+		if (r < 0)
+			return lm_fail_errno(error, r,
+					     "cannot record that the %s is being replaced",
+					     type->name);
+	}
 	return 0;
 }
 

@@ -36,6 +36,10 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(lm_live_t, lm_live_unref)
 int lm_live_resume(struct lm_live *live, GError **error);
 int lm_live_suspend(struct lm_live *live, GError **error);
 
+/* Tells the targets which table has taken over from them. Accepts NULL. */
+LM_MUST_CHECK int lm_live_hand_over(struct lm_live *live, const struct lm_table *successor,
+				    GError **error);
+
 void lm_live_set_host(struct lm_live *live, struct lm_host *host);
 
 /* The operations of an lm_dev. */

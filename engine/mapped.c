@@ -277,7 +277,7 @@ static int check_stack(struct lm_mapped *top, const struct lm_table *table, unsi
 }
 
 /* Makes call->table live in place of previous, which is suspended or NULL. */
-static int start_table(struct call *call, const struct lm_live *previous)
+static int start_table(struct call *call, struct lm_live *previous)
 {
 	struct lm_mapped *mapped = call->mapped;
 	g_autoptr(GHashTable) deepest = g_hash_table_new(NULL, NULL);
@@ -291,8 +291,12 @@ static int start_table(struct call *call, const struct lm_live *previous)
 		r = lm_live_resume(live, call->error);
 	if (r == 0 && mapped->is_suspended)
 		r = lm_live_suspend(live, call->error);
+	if (r == 0 && !(call->flags & LM_LOAD_LOOK_ONLY))
+		r = lm_live_hand_over(previous, call->table, call->error);
 	if (r == 0)
 		set_live(mapped, g_steal_pointer(&live));
+	else
+		lm_live_suspend(live, NULL);
 	return r;
 }
 

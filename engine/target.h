@@ -87,6 +87,8 @@ struct lm_target_type {
 	/* Stops background work and commits. No request is in flight. It is suspended regardless.
 	 */
 	int (*suspend)(struct lm_target *target, GError **error);
+	/* A reload has put successor in its place for good. No request has reached that yet. */
+	int (*replaced)(struct lm_target *target, const struct lm_table *successor);
 	/* Appends the status, each word after a space. */
 	void (*status)(struct lm_target *target, GString *out);
 	/* In place of format, where the arguments in effect differ from those written. */
