@@ -81,28 +81,22 @@ static int run_leg_job(void *arg)
 static int judge(struct lm_mirror *mirror, const struct lm_req *req, const int *results,
 		 enum lm_health health)
 {
-	unsigned current = lm_mirror_legs_in(mirror, LM_LEG_CURRENT), faulty = 0;
-	int r = 0;
+	unsigned current = lm_mirror_legs_in(mirror, LM_LEG_CURRENT), faulty = 0, late = 0;
 
 	for (unsigned i = 0; i < mirror->config->leg_count; i++) {
 		if (is_late(req, results[i]))
-			return -ETIMEDOUT;
-		faulty |= (unsigned)(results[i] < 0) << i;
+			late |= 1U << i;
+		else if (results[i] < 0 && mirror->record.legs[i].state != LM_LEG_FAILED)
+			faulty |= 1U << i;
 	}
-	if ((current & ~faulty) == 0)
-		r = results[__builtin_ctz(current)];
-
-	faulty &= ~lm_mirror_legs_in(mirror, LM_LEG_FAILED);
-	for (unsigned i = 0; r == 0 && i < mirror->config->leg_count; i++) {
-		if (faulty >> i & 1) {
-			mirror->record.legs[i] = (struct lm_leg){ .state = LM_LEG_FAILED };
-			mirror->record_changes++;
-		}
+	if (current & ~faulty & ~late) {
+		lm_mirror_fail_legs(mirror, faulty, health, results);
+		return late ? -ETIMEDOUT : 0;
 	}
 	for (unsigned i = 0; i < mirror->config->leg_count; i++)
-		if ((faulty >> i & 1) && (r == 0 || results[i] != -ENOSPC))
+		if ((faulty >> i & 1) && results[i] != -ENOSPC)
 			lm_mirror_blame(mirror, i, health, results[i]);
-	return r;
+	return faulty ? results[__builtin_ctz(faulty)] : -ETIMEDOUT;
 }
 
 int lm_mirror_spread(struct lm_mirror *mirror, const struct lm_req *req, unsigned done,
@@ -156,6 +150,7 @@ int lm_mirror_begin_change(struct lm_mirror *mirror, struct lm_mirror_change *ch
 	lm_bits_set(&mirror->touched, change->first_region, change->end_region);
 	if (!mirror->worker.wants_cleaning) {
 		mirror->worker.wants_cleaning = true;
+		mirror->worker.last_cleaning = lm_now();
 		lm_waitq_wake_all(&mirror->worker.changed);
 	}
 	return 0;

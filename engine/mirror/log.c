@@ -147,7 +147,7 @@ int lm_mirror_log_read(struct lm_mirror_log *log)
 	lm_bits_clear_all(&log->marked);
 	lm_bits_clear_all(&log->changed_pages);
 	if (log->stored_regions != log->dirty.count) {
-		log->stored_regions = MIN(log->stored_regions, log->dirty.count - 1);
+		log->stored_regions = MIN(log->stored_regions, log->dirty.count);
 		lm_mirror_log_set_dirty(log, log->stored_regions, log->dirty.count);
 		lm_bits_set(&log->changed_pages, 0, log->changed_pages.count);
 	}

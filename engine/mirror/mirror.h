@@ -69,6 +69,10 @@ unsigned lm_mirror_legs_in(const struct lm_mirror *mirror, enum lm_leg_state sta
 /* Notes an error in the status and raises an event. May yield. */
 void lm_mirror_blame(struct lm_mirror *mirror, unsigned leg, enum lm_health health, int error);
 
+/* The same for legs that are left out from now on, which they all are before it first yields. */
+void lm_mirror_fail_legs(struct lm_mirror *mirror, unsigned legs, enum lm_health health,
+			 const int *errors);
+
 /* io.c: requests. */
 
 int lm_mirror_submit(struct lm_dev *dev, const struct lm_req *req);

@@ -16,22 +16,38 @@ static enum lm_event failure_event(const struct lm_mirror *mirror)
 								  : LM_EVENT_NOTICE;
 }
 
-void lm_mirror_blame(struct lm_mirror *mirror, unsigned index, enum lm_health health, int error)
+static void report(struct lm_mirror *mirror, unsigned leg, int error, const char *outcome)
 {
 	static const char *const actions[] = { [LM_HEALTH_READ_FAILED] = "read",
 					       [LM_HEALTH_COPY_FAILED] = "copy",
 					       [LM_HEALTH_WRITE_FAILED] = "write",
 					       [LM_HEALTH_FLUSH_FAILED] = "flush" };
-	struct lm_leg *leg = &mirror->record.legs[index];
 
-	if (health <= leg->health)
+	lm_target_event(&mirror->target, failure_event(mirror), "mirror leg %s failed a %s: %s; %s",
+			mirror->config->legs[leg].device->word,
+			actions[mirror->record.legs[leg].health], g_strerror(-error), outcome);
+}
+
+void lm_mirror_blame(struct lm_mirror *mirror, unsigned leg, enum lm_health health, int error)
+{
+	if (health <= mirror->record.legs[leg].health)
 		return;
-	leg->health = health;
-	lm_target_event(
-		&mirror->target, failure_event(mirror), "mirror leg %s failed a %s: %s%s",
-		mirror->config->legs[index].device->word, actions[health], g_strerror(-error),
-		leg->state == LM_LEG_FAILED ? "; going on without it until the table is reloaded"
-					    : "");
+	mirror->record.legs[leg].health = health;
+	report(mirror, leg, error, "it stays in use");
+}
+
+void lm_mirror_fail_legs(struct lm_mirror *mirror, unsigned legs, enum lm_health health,
+			 const int *errors)
+{
+	for (unsigned i = 0; i < mirror->config->leg_count; i++) {
+		if (legs >> i & 1) {
+			mirror->record.legs[i] = (struct lm_leg){ LM_LEG_FAILED, health };
+			mirror->record_changes++;
+		}
+	}
+	for (unsigned i = 0; i < mirror->config->leg_count; i++)
+		if (legs >> i & 1)
+			report(mirror, i, errors[i], "it is left out until the table is reloaded");
 }
 
 static void give_up_log(struct lm_mirror *mirror, int error)

@@ -157,12 +157,9 @@ static bool has_two_working_legs(const struct lm_mirror *mirror)
 	return mirror->config->leg_count - failed >= 2;
 }
 
-/* The copies are durable before the record says that the legs have them. */
-static int promote_legs(struct lm_mirror *mirror)
+static void promote_legs(struct lm_mirror *mirror)
 {
-	int r = lm_mirror_flush(mirror, LM_NO_DEADLINE);
-
-	for (unsigned i = 0; r == 0 && i < mirror->config->leg_count; i++) {
+	for (unsigned i = 0; i < mirror->config->leg_count; i++) {
 		struct lm_leg *leg = &mirror->record.legs[i];
 
 		if (leg->state == LM_LEG_FAILED ||
@@ -171,22 +168,30 @@ static int promote_legs(struct lm_mirror *mirror)
 		*leg = (struct lm_leg){ .state = LM_LEG_CURRENT };
 		mirror->record_changes++;
 	}
-	return r < 0 ? r : lm_mirror_secure_record(mirror, LM_NO_DEADLINE);
 }
 
+/* The copies are durable before the record says that the legs have them. */
 static void finish_sweep(const struct sweep *sweep)
 {
 	struct lm_mirror *mirror = sweep->mirror;
 	struct lm_target *target = &mirror->target;
 
-	if (sweep->lost_regions > 0)
+	if (sweep->lost_regions > 0) {
 		lm_target_event(target, LM_EVENT_DEVICE_FAILED,
 				"%" PRIu64 " mirror regions could not be copied; reload the table "
 				"to try again",
 				sweep->lost_regions);
-	else if (mirror->worker.wants_resync)
 		return;
-	else if (promote_legs(mirror) < 0 || lm_mirror_legs_in(mirror, LM_LEG_FAILED))
+	}
+
+	int r = lm_mirror_flush(mirror, LM_NO_DEADLINE);
+	if (r == 0 && mirror->worker.wants_resync)
+		return;
+	if (r == 0) {
+		promote_legs(mirror);
+		r = lm_mirror_secure_record(mirror, LM_NO_DEADLINE);
+	}
+	if (r < 0 || lm_mirror_legs_in(mirror, LM_LEG_FAILED))
 		lm_target_event(target, LM_EVENT_DEVICE_FAILED,
 				"the mirror cannot come into sync while a device fails; replace "
 				"it and reload the table");
