@@ -1,4 +1,4 @@
-#include "engine/mirror/mirror.h"
+#include "engine/mirror/internal.h"
 
 /* A request to one leg, with its offset counted from the start of the mirror. */
 struct leg_job {

@@ -3,6 +3,8 @@
 
 #include <inttypes.h>
 
+#include "engine/mirror/internal.h"
+
 static struct lm_mirror *mirror_of(struct lm_target *target)
 {
 	return lm_container_of(target, struct lm_mirror, target);

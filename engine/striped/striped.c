@@ -1,8 +1,8 @@
-/* striped STRIPES CHUNK DEV OFFSET...: chunks dealt to the devices in turn. */
+#include "engine/striped/striped.h"
+
 #include <inttypes.h>
 
 #include "engine/stacking.h"
-#include "engine/target.h"
 
 #define MAX_STRIPES 4096
 #define MAX_PARALLEL_PARTS 64
