@@ -26,6 +26,6 @@ struct lm_mirror_config {
 	struct lm_slice legs[LM_MIRROR_MAX_LEGS];
 };
 
-/* For struct lm_target_type. */
-void lm_mirror_parse(void *config, uint64_t length, struct lm_args *args);
-void lm_mirror_format(const void *config, GString *out);
+/* For struct lm_target_type; pointer is to a struct lm_mirror_config. */
+void lm_mirror_parse(void *pointer, uint64_t length, struct lm_args *args);
+void lm_mirror_format(const void *pointer, GString *out);

@@ -1,4 +1,4 @@
-#include "engine/mirror/internal.h"
+#include "engine/mirror/private.h"
 
 /* A request to one leg, with its offset counted from the start of the mirror. */
 struct leg_job {

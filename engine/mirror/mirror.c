@@ -3,7 +3,7 @@
 
 #include <inttypes.h>
 
-#include "engine/mirror/internal.h"
+#include "engine/mirror/private.h"
 
 static struct lm_mirror *mirror_of(struct lm_target *target)
 {

@@ -1,4 +1,4 @@
-#include "engine/mirror/internal.h"
+#include "engine/mirror/private.h"
 
 unsigned lm_mirror_legs_in(const struct lm_mirror *mirror, enum lm_leg_state state)
 {

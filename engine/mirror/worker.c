@@ -1,7 +1,7 @@
 /* One coroutine copies what is out of sync, a piece at a time, and now and then cleans the log. */
 #include <inttypes.h>
 
-#include "engine/mirror/internal.h"
+#include "engine/mirror/private.h"
 
 /* Writes to a piece wait while it is copied. */
 #define DATA_PIECE_BYTES LM_MIB

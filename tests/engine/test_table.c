@@ -21,8 +21,7 @@ static void test_tables_are_taken_as_people_save_them(void)
 		PLAIN,
 		"0 8 linear /dev/a 16\r\n8 8 zero\r\n",
 		"0 8 linear /dev/a 16\r8 8 zero",
-		"\xef\xbb\xbf"
-		"0 8 linear /dev/a 16\n8 8 zero",
+		"\357\273\2770 8 linear /dev/a 16\n8 8 zero",
 		"\n# a title\n \t0\t8  LINEAR /dev/a 016 # why\n\n8 8 Zero\n  \n",
 		"vg-lv: 0 8 linear /dev/a 16\nvg-lv: 8 8 zero \n",
 	};

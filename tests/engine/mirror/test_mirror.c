@@ -391,6 +391,75 @@ static void test_late_write_fails_no_leg_and_is_evened_out(void)
 	assert_legs_agree(rig, "a", "b");
 }
 
+static int zero_first_sector(void *arg)
+{
+	return lm_dev_zero(*(struct lm_dev **)arg, 0, 512, 0);
+}
+
+static void test_slow_write_keeps_its_region_dirty(void)
+{
+	g_autoptr(lm_rig_t) rig = new_rig(1);
+	struct lm_dev *dev = load_and_sync(rig, LM_LOAD_CREATE, NOSYNC A_B);
+	struct lm_group group;
+
+	lm_ram_disk_stall(lm_rig_dev(rig, "b"), LM_MODIFYING_OPS);
+	lm_group_init(&group, 1);
+	lm_group_spawn(&group, zero_first_sector, &dev, sizeof(struct lm_dev *));
+	lm_co_sleep(60 * LM_SECOND);
+	g_assert_cmphex(log_word(rig, 1024), ==, UINT64_MAX << 1);
+	lm_ram_disk_unstall(lm_rig_dev(rig, "b"));
+	lm_assert_ok(lm_group_wait(&group));
+	lm_co_sleep(60 * LM_SECOND);
+	g_assert_cmphex(log_word(rig, 1024), ==, UINT64_MAX);
+}
+
+static void test_failed_write_behind_the_copy_has_it_repeated(void)
+{
+	g_autoptr(lm_rig_t) rig = new_rig(1);
+	struct lm_dev *dev =
+		lm_rig_load(rig, "m", LM_LOAD_CREATE, "0 16384 mirror core 1 16384 " A_B);
+
+	while (bytes_written(rig, "b") <= LM_MIB)
+		lm_co_sleep(LM_MICROSECOND);
+	lm_ram_disk_fail(lm_rig_dev(rig, "a"), LM_OP_BIT(LM_ZERO), 1, 1, -EIO);
+	g_assert_cmpint(lm_dev_zero(dev, 0, 512, 0), ==, -EIO);
+	lm_rig_wait_for_event(rig, LM_EVENT_DONE);
+	assert_legs_agree(rig, "a", "b");
+}
+
+static void test_flush_that_fails_everywhere_is_followed_by_a_copy(void)
+{
+	g_autoptr(lm_rig_t) rig = new_rig(1);
+	struct lm_dev *dev = load_and_sync(rig, LM_LOAD_CREATE, DISK_LOG A_B);
+
+	lm_test_fill(dev, 0, 512, 1);
+	lm_ram_disk_poke(lm_rig_dev(rig, "b"), 0, "dropped", 7);
+	lm_ram_disk_fail(lm_rig_dev(rig, "a"), LM_OP_BIT(LM_FLUSH), 1, 1, -EIO);
+	lm_ram_disk_fail(lm_rig_dev(rig, "b"), LM_OP_BIT(LM_FLUSH), 1, 1, -EIO);
+	lm_rig_forget_events(rig);
+	g_assert_cmpint(lm_dev_flush(dev), ==, -EIO);
+	lm_rig_wait_for_event(rig, LM_EVENT_DONE);
+	assert_legs_agree(rig, "a", "b");
+}
+
+static void test_torn_format_never_revives_an_old_bitmap(void)
+{
+	for (uint32_t seed = 0; seed < 60; seed++) {
+		g_autoptr(lm_rig_t) rig = lm_rig_new(seed);
+		struct lm_dev *log = lm_rig_add_disk(rig, "log", 64 * LM_KIB);
+
+		lm_rig_add_disk(rig, "a", SIZE);
+		lm_rig_add_disk(rig, "b", SIZE);
+		lm_ram_disk_poke(log, 1024, "\xff", 1);
+		lm_ram_disk_cut_power_at(log, 3 + seed % 2);
+		g_assert_cmpint(lm_rig_try_load(rig, "m", LM_LOAD_CREATE, DISK_LOG A_B, NULL), <,
+				0);
+		lm_rig_cut_power(rig);
+		lm_rig_load(rig, "m", LM_LOAD_LOOK_ONLY, DISK_LOG A_B);
+		assert_status(rig, " 0/64 ");
+	}
+}
+
 static void test_discard_gives_space_back_alike(void)
 {
 	g_autoptr(lm_rig_t) rig = new_rig(1);
@@ -570,6 +639,14 @@ int main(int argc, char **argv)
 		    test_failed_flush_or_copy_fails_the_leg);
 	lm_test_add("/mirror/late-write-fails-no-leg-and-is-evened-out",
 		    test_late_write_fails_no_leg_and_is_evened_out);
+	lm_test_add("/mirror/slow-write-keeps-its-region-dirty",
+		    test_slow_write_keeps_its_region_dirty);
+	lm_test_add("/mirror/failed-write-behind-the-copy-has-it-repeated",
+		    test_failed_write_behind_the_copy_has_it_repeated);
+	lm_test_add("/mirror/flush-that-fails-everywhere-is-followed-by-a-copy",
+		    test_flush_that_fails_everywhere_is_followed_by_a_copy);
+	lm_test_add("/mirror/torn-format-never-revives-an-old-bitmap",
+		    test_torn_format_never_revives_an_old_bitmap);
 	lm_test_add("/mirror/discard-gives-space-back-alike", test_discard_gives_space_back_alike);
 	lm_test_add("/mirror/overlapping-writes-during-resync-leave-legs-alike",
 		    test_overlapping_writes_during_resync_leave_legs_alike);
