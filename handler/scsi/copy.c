@@ -31,6 +31,7 @@ struct plan {
 	struct segment segments[SEGMENTS_MAX];
 };
 
+/* The rest of byte 1, LU ID TYPE and NUL, is obsolete in SPC-4. */
 static bool names_unit(const struct lm_scsi_unit *unit, const uint8_t *target)
 {
 	enum {
@@ -42,7 +43,7 @@ static bool names_unit(const struct lm_scsi_unit *unit, const uint8_t *target)
 	uint8_t naa[LM_NAA_LENGTH];
 
 	lm_unit_naa(unit, naa);
-	return !(target[1] & (NUL | DEVICE_TYPE)) && (target[4] & 0x0f) == BINARY &&
+	return !(target[1] & DEVICE_TYPE) && (target[4] & 0x0f) == BINARY &&
 	       (target[5] & 0x3f) == NAA_OF_UNIT && target[7] == LM_NAA_LENGTH &&
 	       memcmp(target + 8, naa, LM_NAA_LENGTH) == 0;
 }
@@ -64,8 +65,6 @@ static enum lm_sense parse_targets(struct lm_task *task, struct plan *plan, size
 			return LM_SENSE_PARAMETER_LIST_LENGTH;
 		if (plan->target_count == TARGETS_MAX)
 			return LM_SENSE_TOO_MANY_TARGETS;
-		if (target[1] & LU_ID_TYPE)
-			return lm_task_bad_parameter(task, at + 1);
 		if (is_this_unit && block_size != 0 && block_size != task->unit->config.block_size)
 			return lm_task_bad_parameter(task, at + 29);
 		plan->is_this_unit[plan->target_count++] = is_this_unit;

@@ -73,6 +73,16 @@ static void test_copying_a_hole_makes_a_hole(void)
 	g_assert_true(extent.is_hole && extent.length == SIZE);
 }
 
+static void test_obsolete_target_bits_are_ignored(void)
+{
+	g_autoptr(rig_t) rig = rig_new(SIZE, 512);
+	struct list list = new_list(rig);
+
+	list.bytes[TARGET_AT + 1] = 0xe0;
+	add_segment(&list, 0, 8, 1);
+	assert_good(copy(rig, &list));
+}
+
 static void test_faulty_list_copies_nothing(void)
 {
 	static const struct {
@@ -161,5 +171,7 @@ int main(int argc, char **argv)
 		    test_status_tells_of_a_failed_copy_once);
 	lm_test_add("/copy/copy_that_runs_out_of_time_invites_no_retry",
 		    test_copy_that_runs_out_of_time_invites_no_retry);
+	lm_test_add("/copy/obsolete_target_bits_are_ignored",
+		    test_obsolete_target_bits_are_ignored);
 	return g_test_run();
 }
