@@ -147,6 +147,8 @@ static void warn_if_metadata_is_low(struct lm_pool *pool)
 {
 	uint64_t free_blocks = free_metadata_blocks(pool);
 
+	/* The reserve can be larger than the threshold, and the warning has to come first. */
+	free_blocks -= MIN(free_blocks, blocks_kept_from(pool, LM_CHANGE_GROWS));
 	if (pool->is_metadata_low || free_blocks > lm_pool_metadata_threshold(pool))
 		return;
 	pool->is_metadata_low = true;
