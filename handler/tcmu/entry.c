@@ -48,7 +48,12 @@ static bool check_config(const char *cfgstring, char **reason)
 {
 	g_autoptr(GError) error = NULL;
 
-	if (lm_backstore_check(cfgstring, &error) == 0)
+	/* The daemon would keep the first command on a list, and take_over_ring() frees it. */
+	if (strstr(cfgstring, ";tcmur_cmd_time_out"))
+		lm_fail(&error, EINVAL,
+			"tcmur_cmd_time_out has no effect here; leave it out, and "
+			"set the attribute cmd_time_out instead");
+	else if (lm_backstore_check(cfgstring, &error) == 0)
 		return true;
 
 	g_autofree char *text = g_utf8_make_valid(error->message, -1);
