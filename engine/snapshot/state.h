@@ -145,5 +145,5 @@ void lm_snapshot_watch_space(struct lm_snapshot *snapshot);
 
 void lm_snapshot_get_space(struct lm_snapshot *snapshot, struct lm_space *space);
 
-/* The work of the grower. */
-int lm_snapshot_grow(void *snapshot);
+/* The work of the grower; arg is the snapshot. */
+int lm_snapshot_grow(void *arg);

@@ -33,8 +33,8 @@ static inline struct lm_view *lm_view_of(struct lm_dev *dev)
 
 /* config.c */
 
-void lm_view_parse(void *config, uint64_t length, struct lm_args *args);
-void lm_view_format(const void *config, GString *out);
+void lm_view_parse(void *out, uint64_t length, struct lm_args *args);
+void lm_view_format(const void *in, GString *out);
 void lm_view_format_live(struct lm_target *target, GString *out);
 
 /* What all three targets ask of their line and their origin. */
