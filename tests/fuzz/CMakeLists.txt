@@ -5,7 +5,6 @@ endif()
 
 foreach(program fuzz_scsi seed_scsi)
   add_executable(${program} ${program}.c)
-  target_include_directories(${program} PRIVATE ../handler)
   target_link_libraries(${program} PRIVATE handler_fixtures)
 endforeach()
 target_link_options(fuzz_scsi PRIVATE -fsanitize=fuzzer)

@@ -1,5 +1,5 @@
 /* Any commands, on a unit in any state, end with a status and touch only their own buffers. */
-#include "rig.h"
+#include "../handler/rig.h"
 #include "script.h"
 #include "support/sim_driver.h"
 

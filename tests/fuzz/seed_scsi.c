@@ -1,5 +1,5 @@
 /* Writes the SCSI fuzzer's first inputs into the current folder: valid commands of every kind. */
-#include "rig.h"
+#include "../handler/rig.h"
 #include "script.h"
 #include "support/sim_driver.h"
 
