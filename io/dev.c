@@ -157,6 +157,15 @@ int lm_dev_extent(struct lm_dev *dev, uint64_t offset, uint64_t length, struct l
 	return lm_loop_call(dev->loop, extent_here, &call);
 }
 
+struct lm_extent lm_extent_in_sectors(struct lm_extent extent, uint64_t max_length)
+{
+	uint64_t length = MIN(extent.length, max_length);
+
+	if (extent.is_hole && length >= LM_SECTOR)
+		return (struct lm_extent){ lm_round_down(length, LM_SECTOR), true };
+	return (struct lm_extent){ lm_round_up(MAX(length, 1), LM_SECTOR), false };
+}
+
 static int space_here(void *arg)
 {
 	const struct dev_call *call = arg;
@@ -240,4 +249,21 @@ int lm_dev_zero_by_writing(struct lm_dev *dev, const struct lm_req *req)
 			return r;
 	}
 	return flushes ? dev->ops->submit(dev, &(struct lm_req){ .op = LM_FLUSH }) : 0;
+}
+
+int lm_dev_zero_in_blocks(struct lm_dev *dev, const struct lm_req *req, uint64_t block,
+			  int (*zero_blocks)(struct lm_dev *dev, const struct lm_req *req))
+{
+	struct lm_req inner = lm_req_whole_blocks(req, block);
+	int r = inner.length > 0 ? zero_blocks(dev, &inner) : -ENOTSUP;
+	if (r < 0)
+		return r == -ENOTSUP ? lm_dev_zero_by_writing(dev, req) : r;
+
+	struct lm_req head = lm_req_part(req, 0, inner.offset - req->offset, req->offset);
+	struct lm_req tail = lm_req_part(req, 0, req->length - head.length - inner.length,
+					 inner.offset + inner.length);
+
+	if (head.length > 0)
+		r = lm_dev_zero_by_writing(dev, &head);
+	return r == 0 && tail.length > 0 ? lm_dev_zero_by_writing(dev, &tail) : r;
 }

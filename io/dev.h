@@ -65,10 +65,22 @@ static inline struct lm_req lm_req_part(const struct lm_req *req, uint64_t skip,
 	return part;
 }
 
+/* The whole blocks of a zero or discard, which may be none. */
+static inline struct lm_req lm_req_whole_blocks(const struct lm_req *req, uint64_t block)
+{
+	uint64_t end = req->offset + req->length;
+	uint64_t start = MIN(lm_round_up(req->offset, block), end);
+
+	return lm_req_part(req, 0, lm_round_down(end - start, block), start);
+}
+
 struct lm_extent {
 	uint64_t length;
 	bool is_hole; /* takes no space, and reads as zeros; false when unknown */
 };
+
+/* For implementations: fits an extent of any length to sectors. Holes only ever shrink. */
+struct lm_extent lm_extent_in_sectors(struct lm_extent extent, uint64_t max_length);
 
 /* The store that a thinly provisioned device draws on. */
 struct lm_space {
@@ -151,3 +163,11 @@ LM_MUST_CHECK int lm_dev_grow(struct lm_dev *dev, uint64_t size);
 
 /* For implementations with no better way: carries out an LM_ZERO as writes to dev's own submit. */
 LM_MUST_CHECK int lm_dev_zero_by_writing(struct lm_dev *dev, const struct lm_req *req);
+
+/*
+ * For implementations that can zero only whole blocks: passes those to zero_blocks, and writes the
+ * rest. If zero_blocks returns -ENOTSUP, writes it all.
+ */
+LM_MUST_CHECK int
+lm_dev_zero_in_blocks(struct lm_dev *dev, const struct lm_req *req, uint64_t block,
+		      int (*zero_blocks)(struct lm_dev *dev, const struct lm_req *req));

@@ -35,7 +35,7 @@ static int seek_boundary(void *arg)
 	query->is_hole = next > offset;
 	if (next == offset)
 		next = lseek(query->fd, offset, SEEK_HOLE);
-	query->boundary = next < 0 ? UINT64_MAX - LM_SECTOR : (uint64_t)next;
+	query->boundary = next < 0 ? UINT64_MAX : (uint64_t)next;
 	return 0;
 }
 
@@ -52,12 +52,8 @@ static int file_extent(struct lm_dev *dev, uint64_t offset, uint64_t length, str
 	}
 	if (lm_co_offload(seek_boundary, &query) < 0)
 		return -EIO;
-
-	uint64_t span = query.boundary - offset;
-
-	out->is_hole = query.is_hole && span >= LM_SECTOR;
-	span = out->is_hole ? lm_round_down(span, LM_SECTOR) : lm_round_up(span, LM_SECTOR);
-	out->length = CLAMP(span, LM_SECTOR, length);
+	*out = lm_extent_in_sectors((struct lm_extent){ query.boundary - offset, query.is_hole },
+				    length);
 	return 0;
 }
 

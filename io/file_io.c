@@ -268,11 +268,11 @@ static int discard_on_disk(void *arg)
 	return ioctl(io->fd, BLKDISCARD, range) < 0 ? -errno : 0;
 }
 
-/* fallocate() on whole sectors. Sets *cannot and returns -EOPNOTSUPP if the mode is not offered. */
+/* fallocate() on whole sectors. Sets *cannot and returns -ENOTSUP if the mode is not offered. */
 static int clear_range(struct lm_file *file, const struct lm_req *req, int mode, bool *cannot)
 {
 	struct lm_range_hold hold;
-	int r = *cannot ? -EOPNOTSUPP : lock_blocks(file, &hold, req);
+	int r = *cannot ? -ENOTSUP : lock_blocks(file, &hold, req);
 	if (r < 0)
 		return r;
 
@@ -292,56 +292,29 @@ static int clear_range(struct lm_file *file, const struct lm_req *req, int mode,
 	file->is_dirty = true;
 	lm_range_unlock(&file->changes, &hold);
 
-	*cannot |= r == -EOPNOTSUPP || r == -ENOSYS;
-	return r == -ENOSYS || r == -EINVAL ? -EOPNOTSUPP : r;
-}
-
-/* The whole sectors of req, which may be none. */
-static struct lm_req inner_part(const struct lm_file *file, const struct lm_req *req)
-{
-	uint64_t end = req->offset + req->length;
-	uint64_t start = MIN(lm_round_up(req->offset, file->sector), end);
-	struct lm_req inner = lm_req_part(req, 0, lm_round_down(end - start, file->sector), start);
-
-	inner.flags &= ~LM_REQ_FUA;
-	return inner;
+	*cannot |= r == -ENOTSUP || r == -ENOSYS;
+	return r == -ENOSYS || r == -EINVAL ? -ENOTSUP : r;
 }
 
 static int discard(struct lm_file *file, const struct lm_req *req)
 {
-	struct lm_req inner = inner_part(file, req);
+	struct lm_req inner = lm_req_whole_blocks(req, file->sector);
 	if (inner.length == 0)
 		return 0;
 
 	int r = clear_range(file, &inner, FALLOC_FL_PUNCH_HOLE, &file->cannot_discard);
 
-	return r == -EOPNOTSUPP ? 0 : r;
+	return r == -ENOTSUP ? 0 : r;
 }
 
-static int write_zeros(struct lm_file *file, struct lm_req req, uint64_t start, uint64_t end)
+static int zero_sectors(struct lm_dev *dev, const struct lm_req *req)
 {
-	req.offset = start;
-	req.length = end - start;
-	return start < end ? lm_dev_zero_by_writing(&file->dev, &req) : 0;
-}
+	struct lm_file *file = lm_file_of(dev);
+	int r = -ENOTSUP;
 
-static int zero(struct lm_file *file, const struct lm_req *req)
-{
-	struct lm_req inner = inner_part(file, req);
-	uint64_t inner_end = inner.offset + inner.length;
-	int r = inner.length > 0 ? -EOPNOTSUPP : 0;
-
-	if (r == -EOPNOTSUPP && (req->flags & LM_REQ_UNMAP))
-		r = clear_range(file, &inner, FALLOC_FL_PUNCH_HOLE, &file->cannot_punch);
-	if (r == -EOPNOTSUPP)
-		r = clear_range(file, &inner, FALLOC_FL_ZERO_RANGE, &file->cannot_zero);
-	if (r == -EOPNOTSUPP)
-		r = write_zeros(file, inner, inner.offset, inner_end);
-	if (r == 0)
-		r = write_zeros(file, inner, req->offset, inner.offset);
-	if (r == 0)
-		r = write_zeros(file, inner, inner_end, req->offset + req->length);
-	return r;
+	if (req->flags & LM_REQ_UNMAP)
+		r = clear_range(file, req, FALLOC_FL_PUNCH_HOLE, &file->cannot_punch);
+	return r == -ENOTSUP ? clear_range(file, req, FALLOC_FL_ZERO_RANGE, &file->cannot_zero) : r;
 }
 
 int lm_file_submit(struct lm_dev *dev, const struct lm_req *req)
@@ -353,7 +326,12 @@ int lm_file_submit(struct lm_dev *dev, const struct lm_req *req)
 	if (req->op == LM_FLUSH)
 		return device_error(flush(file));
 
-	int r = req->op == LM_ZERO ? zero(file, req) : discard(file, req);
+	struct lm_req plain = *req;
+
+	plain.flags &= ~LM_REQ_FUA;
+
+	int r = req->op == LM_ZERO ? lm_dev_zero_in_blocks(dev, &plain, file->sector, zero_sectors)
+				   : discard(file, &plain);
 
 	return device_error(r == 0 && (req->flags & LM_REQ_FUA) ? flush(file) : r);
 }

@@ -3,10 +3,13 @@
  *
  *	nbd://HOST[:PORT][/EXPORT]
  *	nbd+unix:///[EXPORT]?socket=PATH
- *	iscsi://[USER%PASSWORD@]HOST[:PORT]/TARGET/LUN
+ *	iscsi://[USER%PASSWORD@]HOST[:PORT]/TARGET/LUN[?OPTION&...]
  *
- * A lost connection is made again, with back-off. A request that the server has not answered in
- * bounded time fails. A flush fails if an earlier write may have been lost with a connection.
+ * The iSCSI options are initiator=, and for mutual CHAP target_user= and target_password=.
+ *
+ * A lost connection is made again, with back-off. A request fails with -ENOTCONN once the server
+ * has been silent for 20 seconds, or for LUNMAP_REMOTE_TIMEOUT in the environment. Once a write may
+ * have been lost with a connection, every flush fails until the device is opened again.
  */
 #pragma once
 
