@@ -34,6 +34,10 @@ enum lm_clone_setting {
 LM_MUST_CHECK int lm_clone_set(struct lm_clone *clone, enum lm_clone_setting setting,
 			       uint64_t value, GError **error);
 
+/* The fact that lm_clone_set() leaves with the host, for a host that knows it from the start. */
+char *lm_clone_fact_key(uint64_t line_start, enum lm_clone_setting setting);
+char *lm_clone_fact_value(uint64_t value, uint64_t value_in_table);
+
 enum lm_clone_mode {
 	LM_CLONE_WRITABLE,
 	LM_CLONE_READ_ONLY, /* a commit failed: until the next resume, no region is hydrated */

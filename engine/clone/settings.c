@@ -15,21 +15,25 @@ static const char *const names[LM_CLONE_SETTINGS] = {
 	[LM_CLONE_HYDRATE_ON_READ] = "hydrate_on_read",
 };
 
-static char *key_of(const struct lm_clone *clone, enum lm_clone_setting setting)
+char *lm_clone_fact_key(uint64_t line_start, enum lm_clone_setting setting)
 {
-	return g_strdup_printf("clone.%" PRIu64 ".%s", clone->target.line->start / LM_SECTOR,
-			       names[setting]);
+	return g_strdup_printf("clone.%" PRIu64 ".%s", line_start / LM_SECTOR, names[setting]);
+}
+
+char *lm_clone_fact_value(uint64_t value, uint64_t value_in_table)
+{
+	return g_strdup_printf("%" PRIu64 " %" PRIu64, value, value_in_table);
 }
 
 /* -ENOENT if nothing is remembered, -ESTALE if it is for another table. */
 static int recall(const struct lm_clone *clone, enum lm_clone_setting setting, uint64_t *value)
 {
 	struct lm_host *host = clone->target.host;
-	g_autofree char *key = key_of(clone, setting);
+	g_autofree char *key = lm_clone_fact_key(clone->target.line->start, setting);
 	g_autofree char *text = host->recall(host, key);
 	char *rest;
 
-	if (!text)
+	if (!text || !text[0])
 		return -ENOENT;
 	*value = g_ascii_strtoull(text, &rest, 10);
 	return g_ascii_strtoull(rest, NULL, 10) == clone->config->settings[setting] ? 0 : -ESTALE;
@@ -40,8 +44,8 @@ static int remember(struct lm_clone *clone, enum lm_clone_setting setting, uint6
 {
 	struct lm_host *host = clone->target.host;
 	uint64_t in_table = clone->config->settings[setting];
-	g_autofree char *key = key_of(clone, setting);
-	g_autofree char *text = g_strdup_printf("%" PRIu64 " %" PRIu64, value, in_table);
+	g_autofree char *key = lm_clone_fact_key(clone->target.line->start, setting);
+	g_autofree char *text = lm_clone_fact_value(value, in_table);
 	int r = host->remember(host, key, value == in_table ? NULL : text);
 
 	return r < 0 ? lm_fail_errno(error, r, "cannot store the clone's %s", names[setting]) : 0;
