@@ -16,9 +16,9 @@ struct exchange {
 
 struct client {
 	struct lm_dev dev;
-	struct lm_wire wire;
-	struct exchange *exchanges[LM_WIRE_DEPTH]; /* by tag */
-	struct lm_waitq changed;		   /* a tag is free, or the receiver has ended */
+	struct lm_channel_end wire;
+	struct exchange *exchanges[LM_CHANNEL_DEPTH]; /* by tag */
+	struct lm_waitq changed;		      /* a tag is free, or the receiver has ended */
 	bool is_receiving;
 };
 
@@ -39,18 +39,19 @@ static void answer(struct client *client, uint32_t tag, int result)
 
 static int receive_reply(struct client *client)
 {
-	struct lm_wire_reply reply;
-	int r = lm_wire_receive(&client->wire, &reply, sizeof(reply));
+	struct lm_channel_reply reply;
+	int r = lm_channel_receive(&client->wire, &reply, sizeof(reply));
 	if (r < 0)
 		return r;
 
-	struct exchange *exchange = reply.tag < LM_WIRE_DEPTH ? client->exchanges[reply.tag] : NULL;
+	struct exchange *exchange =
+		reply.tag < LM_CHANNEL_DEPTH ? client->exchanges[reply.tag] : NULL;
 
-	if (reply.magic != LM_WIRE_REPLY_MAGIC || !exchange || reply.result > 0 ||
+	if (reply.magic != LM_CHANNEL_REPLY_MAGIC || !exchange || reply.result > 0 ||
 	    reply.result < -MAX_ERRNO ||
 	    reply.payload_bytes != (reply.result == 0 ? exchange->payload_bytes : 0))
 		return -EPROTO;
-	r = lm_wire_receive_buf(&client->wire, exchange->payload, reply.payload_bytes);
+	r = lm_channel_receive_buf(&client->wire, exchange->payload, reply.payload_bytes);
 	if (r == 0)
 		answer(client, reply.tag, reply.result);
 	return r;
@@ -64,8 +65,8 @@ static void receive_replies(void *arg)
 
 	while (receive_reply(client) == 0)
 		continue;
-	lm_wire_break(&client->wire);
-	for (uint32_t tag = 0; tag < LM_WIRE_DEPTH; tag++)
+	lm_channel_break(&client->wire);
+	for (uint32_t tag = 0; tag < LM_CHANNEL_DEPTH; tag++)
 		if (client->exchanges[tag])
 			answer(client, tag, -ENOTCONN);
 	client->is_receiving = false;
@@ -75,7 +76,7 @@ static void receive_replies(void *arg)
 static int take_tag(struct client *client, struct exchange *exchange, lm_time_t deadline)
 {
 	while (client->is_receiving) {
-		for (int tag = 0; tag < LM_WIRE_DEPTH; tag++) {
+		for (int tag = 0; tag < LM_CHANNEL_DEPTH; tag++) {
 			if (!client->exchanges[tag]) {
 				client->exchanges[tag] = exchange;
 				return tag;
@@ -88,13 +89,13 @@ static int take_tag(struct client *client, struct exchange *exchange, lm_time_t 
 }
 
 /* buf holds the data of a write, and otherwise takes the reply's payload. */
-static int call(struct client *client, struct lm_wire_request request, struct lm_buf buf,
+static int call(struct client *client, struct lm_channel_request request, struct lm_buf buf,
 		size_t length)
 {
 	size_t sent_bytes = request.command == LM_WRITE ? length : 0;
 	struct exchange exchange = { .payload = buf, .payload_bytes = length - sent_bytes };
-	lm_time_t give_up =
-		request.command == LM_WIRE_DESCRIBE ? lm_now() + GREETING_TIMEOUT : LM_NO_DEADLINE;
+	lm_time_t give_up = request.command == LM_CHANNEL_DESCRIBE ? lm_now() + GREETING_TIMEOUT
+								   : LM_NO_DEADLINE;
 
 	lm_waitq_init(&exchange.answered);
 
@@ -102,20 +103,20 @@ static int call(struct client *client, struct lm_wire_request request, struct lm
 	if (tag < 0)
 		return tag;
 
-	request.magic = LM_WIRE_REQUEST_MAGIC;
+	request.magic = LM_CHANNEL_REQUEST_MAGIC;
 	request.tag = (uint32_t)tag;
 	/* A failure breaks the wire, and the receiver then answers. */
-	lm_wire_send(&client->wire, &request, sizeof(request), buf, sent_bytes);
+	lm_channel_send(&client->wire, &request, sizeof(request), buf, sent_bytes);
 	while (!exchange.is_answered) {
 		if (lm_waitq_wait_until(&exchange.answered, give_up) < 0) {
-			lm_wire_break(&client->wire);
+			lm_channel_break(&client->wire);
 			give_up = LM_NO_DEADLINE;
 		}
 	}
 	return exchange.result;
 }
 
-static int ask(struct client *client, struct lm_wire_request request, void *out, size_t length)
+static int ask(struct client *client, struct lm_channel_request request, void *out, size_t length)
 {
 	struct iovec iov = { out, length };
 
@@ -129,12 +130,12 @@ static int client_submit(struct lm_dev *dev, const struct lm_req *req)
 	int r;
 
 	do {
-		struct lm_wire_request request = {
+		struct lm_channel_request request = {
 			.command = req->op,
 			.flags = req->flags,
 			.offset = req->offset + done,
-			.length =
-				has_data ? MIN(req->length - done, LM_WIRE_MAX_DATA) : req->length,
+			.length = has_data ? MIN(req->length - done, LM_CHANNEL_MAX_DATA)
+					   : req->length,
 			.deadline = req->deadline,
 		};
 
@@ -148,10 +149,10 @@ static int client_submit(struct lm_dev *dev, const struct lm_req *req)
 static int client_extent(struct lm_dev *dev, uint64_t offset, uint64_t length,
 			 struct lm_extent *out)
 {
-	struct lm_wire_request request = { .command = LM_WIRE_EXTENT,
-					   .offset = offset,
-					   .length = length };
-	struct lm_wire_extent extent = { 0 };
+	struct lm_channel_request request = { .command = LM_CHANNEL_EXTENT,
+					      .offset = offset,
+					      .length = length };
+	struct lm_channel_extent extent = { 0 };
 	int r = ask(client_of(dev), request, &extent, sizeof(extent));
 	if (r < 0)
 		return r;
@@ -164,14 +165,14 @@ static int client_extent(struct lm_dev *dev, uint64_t offset, uint64_t length,
 
 static bool client_space(struct lm_dev *dev, struct lm_space *out)
 {
-	struct lm_wire_request request = { .command = LM_WIRE_SPACE };
+	struct lm_channel_request request = { .command = LM_CHANNEL_SPACE };
 
 	return ask(client_of(dev), request, out, sizeof(*out)) == 0;
 }
 
-static int learn_description(struct client *client, struct lm_wire_request request)
+static int learn_description(struct client *client, struct lm_channel_request request)
 {
-	struct lm_wire_description description = { 0 };
+	struct lm_channel_description description = { 0 };
 	int r = ask(client, request, &description, sizeof(description));
 	if (r < 0)
 		return r;
@@ -186,7 +187,7 @@ static int learn_description(struct client *client, struct lm_wire_request reque
 
 static int client_resize(struct lm_dev *dev, uint64_t size)
 {
-	struct lm_wire_request request = { .command = LM_WIRE_RESIZE, .length = size };
+	struct lm_channel_request request = { .command = LM_CHANNEL_RESIZE, .length = size };
 
 	return learn_description(client_of(dev), request);
 }
@@ -195,7 +196,7 @@ static void client_destroy(struct lm_dev *dev)
 {
 	struct client *client = client_of(dev);
 
-	lm_wire_break(&client->wire);
+	lm_channel_break(&client->wire);
 	while (client->is_receiving)
 		lm_waitq_wait(&client->changed);
 	close(client->wire.fd);
@@ -218,7 +219,8 @@ static int greet(void *arg)
 		return r;
 
 	client->is_receiving = true;
-	return learn_description(client, (struct lm_wire_request){ .command = LM_WIRE_DESCRIBE });
+	return learn_description(client,
+				 (struct lm_channel_request){ .command = LM_CHANNEL_DESCRIBE });
 }
 
 int lm_channel_open(struct lm_loop *loop, int fd, struct lm_dev **dev, GError **error)
@@ -226,7 +228,7 @@ int lm_channel_open(struct lm_loop *loop, int fd, struct lm_dev **dev, GError **
 	struct client *client = g_new0(struct client, 1);
 
 	lm_dev_init(&client->dev, &client_ops, loop, 0);
-	lm_wire_init(&client->wire, fd);
+	lm_channel_init(&client->wire, fd);
 	lm_waitq_init(&client->changed);
 
 	int r = lm_loop_call(loop, greet, client);

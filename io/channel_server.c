@@ -4,26 +4,26 @@
 struct server {
 	struct lm_dev *dev;
 	bool read_only;
-	struct lm_wire wire;
+	struct lm_channel_end wire;
 };
 
 struct job {
 	struct server *server;
-	struct lm_wire_request request;
+	struct lm_channel_request request;
 	void *data; /* of a read or write */
 };
 
 union answer {
-	struct lm_wire_extent extent;
+	struct lm_channel_extent extent;
 	struct lm_space space;
-	struct lm_wire_description description;
+	struct lm_channel_description description;
 };
 
 /* Each of these returns the length of the reply's payload, or a negative errno. */
 
 static int submit(const struct job *job)
 {
-	const struct lm_wire_request *request = &job->request;
+	const struct lm_channel_request *request = &job->request;
 	struct iovec iov = { job->data, job->data ? request->length : 0 };
 	struct lm_req req = { .op = (enum lm_op)request->command,
 			      .flags = request->flags,
@@ -44,18 +44,18 @@ static int submit(const struct job *job)
 	return r == 0 && req.op == LM_READ ? (int)req.length : r;
 }
 
-static int find_extent(const struct job *job, struct lm_wire_extent *out)
+static int find_extent(const struct job *job, struct lm_channel_extent *out)
 {
 	struct lm_extent extent;
 	int r = lm_dev_extent(job->server->dev, job->request.offset, job->request.length, &extent);
 	if (r < 0)
 		return r;
 
-	*out = (struct lm_wire_extent){ extent.length, extent.is_hole };
+	*out = (struct lm_channel_extent){ extent.length, extent.is_hole };
 	return sizeof(*out);
 }
 
-static int describe(const struct server *server, struct lm_wire_description *out)
+static int describe(const struct server *server, struct lm_channel_description *out)
 {
 	out->limits = lm_dev_limits(server->dev);
 	out->size = server->dev->size;
@@ -63,7 +63,7 @@ static int describe(const struct server *server, struct lm_wire_description *out
 	return sizeof(*out);
 }
 
-static int resize(const struct server *server, uint64_t size, struct lm_wire_description *out)
+static int resize(const struct server *server, uint64_t size, struct lm_channel_description *out)
 {
 	if (size > 0 && server->read_only)
 		return -EROFS;
@@ -78,14 +78,14 @@ static int execute(const struct job *job, union answer *answer)
 	const struct server *server = job->server;
 
 	switch (job->request.command) {
-	case LM_WIRE_EXTENT:
+	case LM_CHANNEL_EXTENT:
 		return find_extent(job, &answer->extent);
-	case LM_WIRE_SPACE:
+	case LM_CHANNEL_SPACE:
 		return lm_dev_space(server->dev, &answer->space) ? (int)sizeof(answer->space)
 								 : -ENOTSUP;
-	case LM_WIRE_DESCRIBE:
+	case LM_CHANNEL_DESCRIBE:
 		return describe(server, &answer->description);
-	case LM_WIRE_RESIZE:
+	case LM_CHANNEL_RESIZE:
 		return resize(server, job->request.length, &answer->description);
 	default:
 		return job->request.command <= LM_ZERO ? submit(job) : -ENOTSUP;
@@ -97,34 +97,34 @@ static int run_job(void *arg)
 	const struct job *job = arg;
 	union answer answer;
 	int r = execute(job, &answer);
-	struct lm_wire_reply reply = { .magic = LM_WIRE_REPLY_MAGIC,
-				       .tag = job->request.tag,
-				       .result = MIN(r, 0),
-				       .payload_bytes = (uint32_t)MAX(r, 0) };
+	struct lm_channel_reply reply = { .magic = LM_CHANNEL_REPLY_MAGIC,
+					  .tag = job->request.tag,
+					  .result = MIN(r, 0),
+					  .payload_bytes = (uint32_t)MAX(r, 0) };
 	struct iovec iov = { job->data ? job->data : &answer, reply.payload_bytes };
 
 	/* A failure breaks the wire, which ends the serving. */
-	lm_wire_send(&job->server->wire, &reply, sizeof(reply), (struct lm_buf){ &iov, 1, 0 },
-		     iov.iov_len);
+	lm_channel_send(&job->server->wire, &reply, sizeof(reply), (struct lm_buf){ &iov, 1, 0 },
+			iov.iov_len);
 	g_free(job->data);
 	return 0;
 }
 
-static int receive_job(struct lm_wire *wire, struct job *job)
+static int receive_job(struct lm_channel_end *wire, struct job *job)
 {
-	struct lm_wire_request *request = &job->request;
-	int r = lm_wire_receive(wire, request, sizeof(*request));
+	struct lm_channel_request *request = &job->request;
+	int r = lm_channel_receive(wire, request, sizeof(*request));
 	if (r < 0)
 		return r;
 
 	bool has_data = request->command == LM_READ || request->command == LM_WRITE;
 
-	if (request->magic != LM_WIRE_REQUEST_MAGIC ||
-	    (has_data && request->length > LM_WIRE_MAX_DATA))
+	if (request->magic != LM_CHANNEL_REQUEST_MAGIC ||
+	    (has_data && request->length > LM_CHANNEL_MAX_DATA))
 		return -EPROTO;
 	job->data = has_data ? lm_alloc_aligned(request->length) : NULL;
 	if (request->command == LM_WRITE)
-		r = lm_wire_receive(wire, job->data, request->length);
+		r = lm_channel_receive(wire, job->data, request->length);
 	if (r < 0)
 		g_free(job->data);
 	return r;
@@ -137,10 +137,10 @@ int lm_channel_serve(struct lm_dev *dev, int fd, bool read_only)
 	struct lm_group jobs;
 	int r;
 
-	lm_wire_init(&server.wire, fd);
-	lm_group_init(&jobs, LM_WIRE_DEPTH);
+	lm_channel_init(&server.wire, fd);
+	lm_group_init(&jobs, LM_CHANNEL_DEPTH);
 	while ((r = receive_job(&server.wire, &job)) == 0)
 		lm_group_spawn(&jobs, run_job, &job, sizeof(job));
-	lm_wire_break(&server.wire);
+	lm_channel_break(&server.wire);
 	return lm_group_wait(&jobs) < 0 || r != -ENOTCONN ? r : 0;
 }

@@ -5,21 +5,21 @@
 
 #define SOCKET_BUFFER_BYTES (1 << 20)
 
-void lm_wire_init(struct lm_wire *wire, int fd)
+void lm_channel_init(struct lm_channel_end *wire, int fd)
 {
-	*wire = (struct lm_wire){ .fd = fd };
+	*wire = (struct lm_channel_end){ .fd = fd };
 	lm_rwlock_init(&wire->sending);
 	/* Only for speed: the default is smaller than one request. */
 	setsockopt(fd, SOL_SOCKET, SO_SNDBUF, &(int){ SOCKET_BUFFER_BYTES }, sizeof(int));
 }
 
-void lm_wire_break(struct lm_wire *wire)
+void lm_channel_break(struct lm_channel_end *wire)
 {
 	wire->is_broken = true;
 	shutdown(wire->fd, SHUT_RDWR);
 }
 
-static int transfer(struct lm_wire *wire, short direction, struct lm_buf buf, size_t length)
+static int transfer(struct lm_channel_end *wire, short direction, struct lm_buf buf, size_t length)
 {
 	while (length > 0 && !wire->is_broken) {
 		struct iovec iov[64];
@@ -37,14 +37,14 @@ static int transfer(struct lm_wire *wire, short direction, struct lm_buf buf, si
 			length -= (size_t)moved;
 		} else if (moved == 0 || (errno != EAGAIN && errno != EINTR) ||
 			   lm_co_poll(wire->fd, direction, LM_NO_DEADLINE) < 0) {
-			lm_wire_break(wire);
+			lm_channel_break(wire);
 		}
 	}
 	return length == 0 ? 0 : -ENOTCONN;
 }
 
-int lm_wire_send(struct lm_wire *wire, const void *header, size_t header_bytes, struct lm_buf data,
-		 size_t data_bytes)
+int lm_channel_send(struct lm_channel_end *wire, const void *header, size_t header_bytes,
+		    struct lm_buf data, size_t data_bytes)
 {
 	struct iovec iov = { (void *)header, header_bytes };
 
@@ -56,12 +56,12 @@ int lm_wire_send(struct lm_wire *wire, const void *header, size_t header_bytes, 
 	return r;
 }
 
-int lm_wire_receive_buf(struct lm_wire *wire, struct lm_buf buf, size_t length)
+int lm_channel_receive_buf(struct lm_channel_end *wire, struct lm_buf buf, size_t length)
 {
 	return transfer(wire, POLLIN, buf, length);
 }
 
-int lm_wire_receive(struct lm_wire *wire, void *data, size_t length)
+int lm_channel_receive(struct lm_channel_end *wire, void *data, size_t length)
 {
 	struct iovec iov = { data, length };
 

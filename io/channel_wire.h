@@ -8,58 +8,59 @@
 
 #include "io/dev.h"
 
-#define LM_WIRE_REQUEST_MAGIC 0x71636d6cu /* "lmcq" */
-#define LM_WIRE_REPLY_MAGIC 0x72636d6cu	  /* "lmcr" */
-#define LM_WIRE_MAX_DATA (4 * LM_MIB)
-#define LM_WIRE_DEPTH 32
+#define LM_CHANNEL_REQUEST_MAGIC 0x71636d6cu /* "lmcq" */
+#define LM_CHANNEL_REPLY_MAGIC 0x72636d6cu   /* "lmcr" */
+#define LM_CHANNEL_MAX_DATA (4 * LM_MIB)
+#define LM_CHANNEL_DEPTH 32
 
-enum lm_wire_command {
+enum lm_channel_command {
 	/* Those below this are enum lm_op. */
-	LM_WIRE_EXTENT = 16, /* answered by lm_wire_extent */
-	LM_WIRE_SPACE,	     /* by lm_space, or -ENOTSUP */
-	LM_WIRE_DESCRIBE,    /* by lm_wire_description */
-	LM_WIRE_RESIZE,	     /* likewise; length is the size to grow to, or 0 */
+	LM_CHANNEL_EXTENT = 16, /* answered by lm_channel_extent */
+	LM_CHANNEL_SPACE,	/* by lm_space, or -ENOTSUP */
+	LM_CHANNEL_DESCRIBE,	/* by lm_channel_description */
+	LM_CHANNEL_RESIZE,	/* likewise; length is the size to grow to, or 0 */
 };
 
-struct lm_wire_request {
+struct lm_channel_request {
 	uint32_t magic, tag;
 	uint32_t command, flags;
 	uint64_t offset, length;
 	lm_time_t deadline;
 };
 
-struct lm_wire_reply {
+struct lm_channel_reply {
 	uint32_t magic, tag;
 	int32_t result;
 	uint32_t payload_bytes; /* 0 after a failure */
 };
 
-struct lm_wire_extent {
+struct lm_channel_extent {
 	uint64_t length, is_hole;
 };
 
-struct lm_wire_description {
+struct lm_channel_description {
 	uint64_t size, read_only;
 	struct lm_limits limits;
 };
 
 G_STATIC_ASSERT(LM_READ == 0 && LM_WRITE == 1 && LM_FLUSH == 2 && LM_DISCARD == 3 && LM_ZERO == 4);
-G_STATIC_ASSERT(sizeof(struct lm_wire_description) == 32 && sizeof(struct lm_space) == 40);
+G_STATIC_ASSERT(sizeof(struct lm_channel_description) == 32 && sizeof(struct lm_space) == 40);
 
 /* One end of the socket. All of these may yield, and fail with -ENOTCONN. */
-struct lm_wire {
+struct lm_channel_end {
 	int fd;
 	bool is_broken;
 	struct lm_rwlock sending;
 };
 
-void lm_wire_init(struct lm_wire *wire, int fd);
+void lm_channel_init(struct lm_channel_end *wire, int fd);
 
 /* Sends a header and its data with nothing in between. */
-int lm_wire_send(struct lm_wire *wire, const void *header, size_t header_bytes, struct lm_buf data,
-		 size_t data_bytes);
-LM_MUST_CHECK int lm_wire_receive(struct lm_wire *wire, void *data, size_t length);
-LM_MUST_CHECK int lm_wire_receive_buf(struct lm_wire *wire, struct lm_buf buf, size_t length);
+int lm_channel_send(struct lm_channel_end *wire, const void *header, size_t header_bytes,
+		    struct lm_buf data, size_t data_bytes);
+LM_MUST_CHECK int lm_channel_receive(struct lm_channel_end *wire, void *data, size_t length);
+LM_MUST_CHECK int lm_channel_receive_buf(struct lm_channel_end *wire, struct lm_buf buf,
+					 size_t length);
 
 /* Ends every transfer, at both ends. Never yields. */
-void lm_wire_break(struct lm_wire *wire);
+void lm_channel_break(struct lm_channel_end *wire);

@@ -80,7 +80,7 @@ static void test_requests_are_pipelined_and_keep_their_deadlines(void)
 	for (unsigned i = 0; i < 100; i++)
 		lm_dev_submit_in(&group, rig.dev, &req);
 	g_assert_cmpint(lm_group_wait(&group), ==, -ETIMEDOUT);
-	g_assert_cmpuint(lm_ram_disk_counters(rig.disk)->most_in_flight, ==, LM_WIRE_DEPTH);
+	g_assert_cmpuint(lm_ram_disk_counters(rig.disk)->most_in_flight, ==, LM_CHANNEL_DEPTH);
 	finish(&rig, 0);
 }
 
@@ -117,15 +117,16 @@ static void test_requests_fail_once_the_server_has_gone(void)
 static void test_a_malformed_request_changes_nothing(void)
 {
 	const struct {
-		struct lm_wire_request request;
+		struct lm_channel_request request;
 		int result;
 	} cases[] = {
 		{ { .magic = 1, .command = LM_ZERO, .length = 512 }, -EPROTO },
-		{ { LM_WIRE_REQUEST_MAGIC, .command = LM_READ, .length = LM_TIB }, -EPROTO },
-		{ { LM_WIRE_REQUEST_MAGIC, .command = LM_WRITE, .length = 512 }, 0 }, /* no data */
-		{ { LM_WIRE_REQUEST_MAGIC, .command = LM_ZERO, .offset = -512, .length = 1024 },
+		{ { LM_CHANNEL_REQUEST_MAGIC, .command = LM_READ, .length = LM_TIB }, -EPROTO },
+		{ { LM_CHANNEL_REQUEST_MAGIC, .command = LM_WRITE, .length = 512 },
+		  0 }, /* no data */
+		{ { LM_CHANNEL_REQUEST_MAGIC, .command = LM_ZERO, .offset = -512, .length = 1024 },
 		  0 },
-		{ { LM_WIRE_REQUEST_MAGIC, .command = 9, .length = 512 }, 0 },
+		{ { LM_CHANNEL_REQUEST_MAGIC, .command = 9, .length = 512 }, 0 },
 	};
 
 	for (size_t i = 0; i < G_N_ELEMENTS(cases); i++) {
@@ -148,13 +149,13 @@ static int stay_silent(void *arg G_GNUC_UNUSED)
 
 static void test_a_malformed_or_missing_reply_is_an_error(void)
 {
-	const struct lm_wire_reply replies[] = {
+	const struct lm_channel_reply replies[] = {
 		{ .magic = 1, .payload_bytes = 32 },
-		{ LM_WIRE_REPLY_MAGIC, .tag = 5, .payload_bytes = 32 },
-		{ LM_WIRE_REPLY_MAGIC, .tag = UINT32_MAX, .payload_bytes = 32 },
-		{ LM_WIRE_REPLY_MAGIC, .payload_bytes = 4096 },
-		{ LM_WIRE_REPLY_MAGIC, .result = 1 },
-		{ LM_WIRE_REPLY_MAGIC, .payload_bytes = 32 }, /* and then nothing */
+		{ LM_CHANNEL_REPLY_MAGIC, .tag = 5, .payload_bytes = 32 },
+		{ LM_CHANNEL_REPLY_MAGIC, .tag = UINT32_MAX, .payload_bytes = 32 },
+		{ LM_CHANNEL_REPLY_MAGIC, .payload_bytes = 4096 },
+		{ LM_CHANNEL_REPLY_MAGIC, .result = 1 },
+		{ LM_CHANNEL_REPLY_MAGIC, .payload_bytes = 32 }, /* and then nothing */
 	};
 
 	for (size_t i = 0; i < G_N_ELEMENTS(replies); i++) {
