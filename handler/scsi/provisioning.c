@@ -201,7 +201,7 @@ enum lm_sense lm_scsi_get_lba_status(struct lm_task *task)
 		return LM_SENSE_LBA_OUT_OF_RANGE;
 
 	for (unsigned calls = 0; calls < EXTENT_CALLS_MAX && lba < task->blocks; calls++) {
-		struct run run;
+		struct run run = { 0 };
 		enum lm_sense sense = find_run(task, lba, &run);
 
 		/* Damage further on is for the command that starts there to report. */
