@@ -1,0 +1,8 @@
+pkg_check_modules(NBDKIT REQUIRED IMPORTED_TARGET nbdkit)
+
+add_library(nbdkit-lunmap-plugin MODULE plugin.c exports.c serving.c)
+target_link_libraries(nbdkit-lunmap-plugin PRIVATE lm_control PkgConfig::NBDKIT)
+# GLib's threads and its per-thread data outlive the plugin.
+target_link_options(nbdkit-lunmap-plugin PRIVATE LINKER:-z,nodelete)
+set_target_properties(nbdkit-lunmap-plugin PROPERTIES
+  PREFIX "" LIBRARY_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR})
