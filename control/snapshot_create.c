@@ -84,6 +84,14 @@ static uint64_t default_size(const struct request *request, uint64_t origin_size
 	return request->max_size ? MIN(size, request->max_size) : size;
 }
 
+/* With a third to spare, a store that holds the whole origin does not even count as low. */
+static uint64_t default_limit(const struct request *request, uint64_t origin_size)
+{
+	uint64_t full = lm_snapshot_store_size(origin_size, request->chunk_size);
+
+	return lm_round_up(full + full / 3, LM_MIB);
+}
+
 /* Leaves the store blank, and gives the size that it may grow to. */
 static int prepare_store(struct lm_call *call, const struct request *request, const char *store,
 			 uint64_t origin_size, uint64_t *limit, GError **error)
@@ -98,9 +106,8 @@ static int prepare_store(struct lm_call *call, const struct request *request, co
 		return lm_fail(error, EINVAL,
 			       "%s is not a file, so it cannot grow; leave out the maximum size",
 			       shown);
-	*limit = request->has_max_size || !is_file
-			 ? request->max_size
-			 : lm_snapshot_store_size(origin_size, request->chunk_size);
+	*limit = request->has_max_size || !is_file ? request->max_size
+						   : default_limit(request, origin_size);
 
 	int r = lm_backing_prepare(call, store, lm_round_up(size, LM_SECTOR),
 				   request->backing_flags | LM_BACKING_DISPOSABLE, &dev, error);
