@@ -1,7 +1,7 @@
 /* Other tests trust the RAM disk to be harsh, so its harshness is tested. */
 #include <string.h>
 
-#include "support/co_test.h"
+#include "fixtures.h"
 #include "support/ram_disk.h"
 
 #define PAGE 4096
@@ -120,9 +120,17 @@ static void test_a_stall_holds_requests_until_their_deadline(void)
 	lm_assert_filled(disk, 0, PAGE, 1);
 }
 
+static void test_it_behaves_as_a_disk(void)
+{
+	g_autoptr(lm_dev_t) disk = lm_ram_disk_new(LM_MIB, g_test_rand_int());
+
+	exercise_device(disk, 500);
+}
+
 int main(int argc, char **argv)
 {
 	g_test_init(&argc, &argv, NULL);
+	lm_test_add("/ram-disk/model", test_it_behaves_as_a_disk);
 	lm_test_add("/ram-disk/durability", test_only_flushed_and_fua_changes_are_safe);
 	lm_test_add("/ram-disk/fates", test_a_cut_keeps_loses_and_tears);
 	lm_test_add("/ram-disk/flush-order", test_a_flush_misses_writes_that_end_after_it_began);
