@@ -1,7 +1,3 @@
-if(NOT EXISTS ${CMAKE_SOURCE_DIR}/io/remote.c)
-  return()
-endif()
-
 file(GLOB sources CONFIGURE_DEPENDS *.c)
 add_executable(lunmap ${sources})
 target_link_libraries(lunmap PRIVATE lm_control)

@@ -32,26 +32,17 @@ static const struct lm_command_group init_commands = {
 };
 
 static const struct lm_command_group *const groups[] = {
-#if __has_include("cli/pool.c")
-	&lm_pool_commands,     &lm_volume_commands,
-#endif
-#if __has_include("cli/disk.c")
+	&lm_pool_commands,
+	&lm_volume_commands,
 	&lm_disk_commands,
-#endif
-#if __has_include("cli/snapshot.c")
 	&lm_snapshot_commands,
-#endif
-#if __has_include("cli/era.c")
 	&lm_era_commands,
-#endif
-#if __has_include("cli/clone.c")
 	&lm_clone_commands,
-#endif
-	&lm_dm_commands,       &lm_copy_commands,
-#if __has_include("cli/serve.c")
+	&lm_dm_commands,
+	&lm_copy_commands,
 	&lm_serve_commands,
-#endif
-	&init_commands,	       NULL,
+	&init_commands,
+	NULL,
 };
 
 int lm_cli_client(struct lm_invocation *invocation, struct lm_client **client, GError **error)

@@ -218,6 +218,9 @@ int lm_device_message(struct lm_call *call, const char *name, uint64_t offset, c
 		r = lm_device_activate(call, name, &mapped, error);
 	if (r == 0)
 		r = lm_record_find(call->catalogue, name, NULL, &record, error);
+	for (const struct lm_feature *const *feature = lm_features; r == 0 && *feature; feature++)
+		if ((*feature)->before_message)
+			r = (*feature)->before_message(call, record, text, error);
 	if (r < 0)
 		return r;
 

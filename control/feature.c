@@ -6,25 +6,9 @@ extern const struct lm_feature lm_core_feature, lm_dm_feature, lm_pool_feature, 
 	lm_disk_feature, lm_snapshot_feature, lm_era_feature, lm_clone_feature;
 
 const struct lm_feature *const lm_features[] = {
-	&lm_core_feature,
-	&lm_dm_feature,
-#if __has_include("control/pool.c")
-	&lm_pool_feature,
-	&lm_volume_feature,
-#endif
-#if __has_include("control/disk.c")
-	&lm_disk_feature,
-#endif
-#if __has_include("control/snapshot.c")
-	&lm_snapshot_feature,
-#endif
-#if __has_include("control/clone.c")
-	&lm_clone_feature,
-#endif
-#if __has_include("control/era.c")
-	&lm_era_feature,
-#endif
-	NULL,
+	&lm_core_feature,   &lm_dm_feature,   &lm_pool_feature,
+	&lm_volume_feature, &lm_disk_feature, &lm_snapshot_feature,
+	&lm_clone_feature,  &lm_era_feature,  NULL,
 };
 
 const struct lm_method *lm_method_find(const char *name)

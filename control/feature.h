@@ -66,6 +66,9 @@ struct lm_feature {
 
 	/* Any device is about to be changed. Prepare for it, or refuse. */
 	int (*before_change)(struct lm_call *call, const struct lm_change *change, GError **error);
+	/* A device or a part is about to get a message, which may be refused. */
+	int (*before_message)(struct lm_call *call, const struct lm_record *device,
+			      const char *text, GError **error);
 	/* Any device or part has been activated or reloaded for writing, and is still locked. */
 	void (*loaded)(struct lm_call *call, const struct lm_record *device,
 		       struct lm_mapped *mapped);

@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include "control/active.h"
+#include "control/backing.h"
 #include "control/device.h"
 #include "control/names.h"
 
@@ -211,6 +212,9 @@ static int check_pushable(struct lm_call *call, const struct lm_record *record,
 {
 	if (lm_name_is_part(record->name))
 		return lm_fail(error, EINVAL, "'%s' is part of another device: use that instead",
+			       record->name);
+	if (lm_table_is(record->table, "thin-pool"))
+		return lm_fail(error, EINVAL, "'%s' is a pool: use one of its volumes instead",
 			       record->name);
 	if (record->is_suspended || record->inactive_table)
 		return lm_fail(

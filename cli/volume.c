@@ -1,0 +1,206 @@
+#include "cli/command.h"
+
+static int run_snapshot(struct lm_invocation *invocation, json_t **result, GError **error)
+{
+	g_autoptr(json_t) words = json_incref(json_object_get(invocation->params, "snapshots"));
+
+	if (json_array_size(words) % 2 != 0)
+		return lm_cli_misuse(invocation, error, "each POOL/NAME needs a NEW name after it");
+
+	json_t *pairs = json_array();
+	for (size_t i = 0; i < json_array_size(words); i += 2) {
+		const char *origin = json_string_value(json_array_get(words, i));
+
+		json_array_append_new(pairs,
+				      json_pack("{ss sO}", "origin", origin + (origin[0] == '@'),
+						"name", json_array_get(words, i + 1)));
+	}
+	json_object_set_new(invocation->params, "snapshots", pairs);
+	return lm_cli_call(invocation, "volume.snapshot", json_incref(invocation->params), result,
+			   error);
+}
+
+static const struct lm_arg create_args[] = {
+	{ "name", LM_ARG_NAME, "POOL/NAME", "the new volume", 0 },
+	{ "size", LM_ARG_SIZE, "SIZE", "may be more than the pool holds", 0 },
+	{ "--origin", LM_ARG_DEV, "DEV", "what it reads where it was never written", 0 },
+	{ "--read-only", LM_ARG_FLAG, NULL, "refuse writes", 0 },
+	{ 0 },
+};
+
+static const struct lm_arg snapshot_args[] = {
+	{ "snapshots", LM_ARG_REST, "POOL/NAME NEW...", "a volume, and a name in its pool", 0 },
+	{ "--read-only", LM_ARG_FLAG, NULL, "the snapshots refuse writes", 0 },
+	{ 0 },
+};
+
+static const struct lm_arg rollback_args[] = {
+	{ "name", LM_ARG_NAME, "POOL/NAME", "the volume, whose present content is lost", 0 },
+	{ "snapshot", LM_ARG_NAME, "SNAPSHOT", "in the same pool", 0 },
+	{ "--force", LM_ARG_FLAG, NULL, "even while an initiator or a client is connected", 0 },
+	{ 0 },
+};
+
+static const struct lm_arg diff_args[] = {
+	{ "a", LM_ARG_NAME, "POOL/A", "a volume", 0 },
+	{ "b", LM_ARG_NAME, "POOL/B", "another of the same pool", 0 },
+	{ 0 },
+};
+
+static const struct lm_arg list_args[] = {
+	{ "pool", LM_ARG_NAME, "POOL", "only this pool's", LM_ARG_OPTIONAL },
+	{ "--quick", LM_ARG_FLAG, NULL, "do not count exclusive and shared bytes", 0 },
+	{ 0 },
+};
+
+static const struct lm_arg show_args[] = {
+	{ "name", LM_ARG_NAME, "POOL/NAME", "the volume", 0 },
+	{ "--quick", LM_ARG_FLAG, NULL, "do not count exclusive and shared bytes", 0 },
+	{ 0 },
+};
+
+static const struct lm_arg resize_args[] = {
+	{ "name", LM_ARG_NAME, "POOL/NAME", "the volume", 0 },
+	{ "size", LM_ARG_SIZE, "SIZE", "its new size", 0 },
+	{ "--force", LM_ARG_FLAG, NULL, "shrink it, and destroy what lies past the new end", 0 },
+	{ 0 },
+};
+
+static const struct lm_arg rename_args[] = {
+	{ "name", LM_ARG_NAME, "POOL/NAME", "the volume", 0 },
+	{ "new_name", LM_ARG_NAME, "NEW", "a name in the same pool", 0 },
+	{ "--force", LM_ARG_FLAG, NULL, "even while it is a LUN", 0 },
+	{ 0 },
+};
+
+static const struct lm_arg set_args[] = {
+	{ "name", LM_ARG_NAME, "POOL/NAME", "the volume", 0 },
+	{ "--read-only", LM_ARG_SWITCH, "on|off", "whether it refuses writes", LM_ARG_REQUIRED },
+	{ 0 },
+};
+
+static const struct lm_arg delete_args[] = {
+	{ "name", LM_ARG_NAME, "POOL/NAME", "the volume", 0 },
+	{ "--wait", LM_ARG_FLAG, NULL, "return only once its space is free", 0 },
+	{ 0 },
+};
+
+static const struct lm_column list_columns[] = {
+	{ "Name", "name", LM_FORMAT_PLAIN },	 { "Size", "size", LM_FORMAT_SIZE },
+	{ "Mapped", "mapped", LM_FORMAT_SIZE },	 { "Exclusive", "exclusive", LM_FORMAT_SIZE },
+	{ "Shared", "shared", LM_FORMAT_SIZE },	 { "Read-only", "read_only", LM_FORMAT_PLAIN },
+	{ "Parent", "parent", LM_FORMAT_PLAIN }, { 0 },
+};
+
+static const struct lm_column show_columns[] = {
+	{ "Name", "name", LM_FORMAT_PLAIN },
+	{ "Error", "error", LM_FORMAT_PLAIN },
+	{ "Size", "size", LM_FORMAT_SIZE },
+	{ "Mapped", "mapped", LM_FORMAT_SIZE },
+	{ "Exclusive", "exclusive", LM_FORMAT_SIZE },
+	{ "Shared", "shared", LM_FORMAT_SIZE },
+	{ "Read-only", "read_only", LM_FORMAT_PLAIN },
+	{ "Parent", "parent", LM_FORMAT_PLAIN },
+	{ "External origin", "origin", LM_FORMAT_PLAIN },
+	{ "Thin id", "thin_id", LM_FORMAT_PLAIN },
+	{ "Serial", "serial", LM_FORMAT_PLAIN },
+	{ "Created", "created", LM_FORMAT_PLAIN },
+	{ 0 },
+};
+
+static const struct lm_command commands[] = {
+	{
+		.name = "create",
+		.summary = "Make a volume, which takes space only as it is written",
+		.help = "An origin is only read, and must not change while volumes use it.\n\n"
+			"  lunmap volume create tank/vm1 10G\n"
+			"  lunmap volume create tank/vm2 10G --origin /srv/debian.raw\n",
+		.args = create_args,
+		.method = "volume.create",
+	},
+	{
+		.name = "snapshot",
+		.summary = "Snapshot volumes, all at one instant",
+		.help = "A snapshot is a volume like any other. Its origin may be in use.\n\n"
+			"  lunmap volume snapshot tank/vm1 monday\n"
+			"  lunmap volume snapshot tank/db db-monday tank/log log-monday\n",
+		.args = snapshot_args,
+		.method = "volume.snapshot",
+		.run = run_snapshot,
+	},
+	{
+		.name = "rollback",
+		.summary = "Give a volume the content and size of a snapshot, at once",
+		.help = "The volume keeps its name and serial, and every snapshot stays. To be "
+			"able\n"
+			"to undo it, take one more first.\n\n"
+			"  lunmap volume rollback tank/vm1 monday\n",
+		.args = rollback_args,
+		.method = "volume.rollback",
+	},
+	{
+		.name = "diff",
+		.summary = "Print where two volumes differ, as OFFSET LENGTH in bytes",
+		.help = "Mappings are compared, and no data is read. A block that was written "
+			"again\n"
+			"counts, even with the same bytes.\n",
+		.args = diff_args,
+		.method = "volume.diff",
+		.print = lm_print_ranges,
+	},
+	{
+		.name = "list",
+		.alias = "ls",
+		.summary = "List volumes and the space that they take",
+		.help = "Exclusive bytes are what deleting the volume would free. Counting them "
+			"reads\n"
+			"all of the pool's metadata.\n",
+		.args = list_args,
+		.method = "volume.list",
+		.rows = "volumes",
+		.columns = list_columns,
+	},
+	{
+		.name = "show",
+		.summary = "Show one volume",
+		.args = show_args,
+		.method = "volume.show",
+		.columns = show_columns,
+	},
+	{
+		.name = "resize",
+		.summary = "Change a volume's size, while it is in use",
+		.help = "Initiators are told of the new size.\n\n"
+			"  lunmap volume resize tank/vm1 20G\n",
+		.args = resize_args,
+		.method = "volume.resize",
+	},
+	{
+		.name = "rename",
+		.summary = "Give a volume another name in its pool",
+		.help = "It keeps its serial, and tables that name it follow. A cfgstring does "
+			"not.\n",
+		.args = rename_args,
+		.method = "volume.rename",
+	},
+	{
+		.name = "set",
+		.summary = "Make a volume read-only, or writable again",
+		.args = set_args,
+		.method = "dm.set",
+	},
+	{
+		.name = "delete",
+		.summary = "Destroy a volume; its snapshots stay",
+		.help = "With a daemon running, the space comes back in the background.\n",
+		.args = delete_args,
+		.method = "volume.delete",
+	},
+	{ 0 },
+};
+
+const struct lm_command_group lm_volume_commands = {
+	.name = "volume",
+	.summary = "Thin volumes and their snapshots",
+	.commands = commands,
+};

@@ -1,0 +1,60 @@
+/* What the files of the pool and volume commands share. */
+#pragma once
+
+#include "control/feature.h"
+#include "engine/thin/pool.h"
+
+#define LM_METADATA_BLOCK (4 * LM_KIB)
+#define LM_POOL_MAX_METADATA (UINT64_C(4161600) * LM_METADATA_BLOCK)
+#define LM_POOL_DEFAULT_THRESHOLD 80
+#define LM_POOL_DEFAULT_TIMEOUT 60
+
+/*
+ * A pool is a device of kind "pool". Its properties are "threshold" and "overcommit" in percent,
+ * "no_space_timeout" in seconds, "auto_grow" in bytes, "last_id", and "owns_metadata" if lunmap
+ * made that file. On one device, it is made of the parts POOL:metadata and POOL:data.
+ */
+typedef struct lm_pool_table {
+	char *metadata, *data; /* words, with any secrets */
+	uint64_t size, block_bytes;
+	unsigned threshold; /* percent in use; 0 for none */
+	bool fails_when_full;
+	GPtrArray *other_features;
+} lm_pool_table_t;
+
+LM_MUST_CHECK int lm_pool_table_read(const struct lm_record *pool, struct lm_pool_table *table,
+				     GError **error);
+char *lm_pool_table_format(const struct lm_pool_table *table);
+void lm_pool_table_clear(struct lm_pool_table *table);
+G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(lm_pool_table_t, lm_pool_table_clear)
+
+/* Activates the pool and runs fn on its loop. */
+LM_MUST_CHECK int lm_with_pool(struct lm_call *call, const char *name,
+			       int (*fn)(struct lm_pool *pool, void *arg, GError **error),
+			       void *arg, GError **error);
+LM_MUST_CHECK int lm_pool_read_info(struct lm_call *call, const char *name,
+				    struct lm_pool_info *info, GError **error);
+
+/* How many volumes it has, and the sum of their sizes. */
+LM_MUST_CHECK int lm_pool_count_volumes(struct lm_call *call, const char *name, uint64_t *count,
+					uint64_t *bytes, GError **error);
+
+/* pool_create.c */
+LM_MUST_CHECK int lm_pool_create_method(struct lm_call *call, GError **error);
+
+/* The metadata that suits so much data. */
+uint64_t lm_pool_metadata_bytes(uint64_t data_bytes, uint64_t block_bytes, bool can_grow);
+
+/* Gives a regular file real blocks for its first size bytes. Anything else is left alone. */
+LM_MUST_CHECK int lm_pool_reserve_metadata(const char *word, uint64_t size, GError **error);
+
+/* pool_space.c */
+LM_MUST_CHECK int lm_pool_grow_method(struct lm_call *call, GError **error);
+LM_MUST_CHECK int lm_pool_set_method(struct lm_call *call, GError **error);
+LM_MUST_CHECK int lm_pool_react(struct lm_call *call, const struct lm_record *device,
+				enum lm_event event, GError **error);
+void lm_pool_loaded(struct lm_call *call, const struct lm_record *device, struct lm_mapped *mapped);
+
+/* Refuses to promise this many more bytes where that would pass the overcommit limit. */
+LM_MUST_CHECK int lm_pool_check_overcommit(struct lm_call *call, const char *name, uint64_t bytes,
+					   GError **error);
