@@ -27,7 +27,8 @@ static void word_for_people(json_t *clone)
 
 static int list(struct lm_invocation *invocation, json_t **result, GError **error)
 {
-	int r = lm_cli_call(invocation, "clone.list", invocation->params, result, error);
+	int r = lm_cli_call(invocation, "clone.list", json_incref(invocation->params), result,
+			    error);
 
 	if (r < 0 || invocation->wants_json)
 		return r;
@@ -47,21 +48,19 @@ static const struct lm_column columns[] = {
 	{ "STATE", "state", LM_FORMAT_PLAIN },	    { 0 },
 };
 
-#define RATE_HELP "the most to copy a second in the background; 0 for no limit"
+#define RATE_HELP "the most to copy a second; 0 for no limit"
 
 static const struct lm_arg create_args[] = {
 	{ "name", LM_ARG_NAME, "NAME", "the new device", 0 },
 	{ "--source", LM_ARG_DEV, "DEV", "what to copy; it is only read", LM_ARG_REQUIRED },
-	{ "--dest", LM_ARG_DEV, "DEV", "where to; a path that does not exist becomes a sparse file",
+	{ "--dest", LM_ARG_DEV, "DEV", "where to; a new path becomes a sparse file",
 	  LM_ARG_REQUIRED },
 	{ "--region-size", LM_ARG_SIZE, "SIZE", "the unit of copying, a power of two (64K)", 0 },
-	{ "--metadata", LM_ARG_DEV, "DEV",
-	  "a blank device for the map of regions (a file in the state directory)", 0 },
+	{ "--metadata", LM_ARG_DEV, "DEV", "a blank device; by default, a new file", 0 },
 	{ "--rate", LM_ARG_SIZE, "SIZE", RATE_HELP, 0 },
 	{ "--hydrate-on-read", LM_ARG_FLAG, NULL, "keep what is read from the source", 0 },
-	{ "--paused", LM_ARG_FLAG, NULL, "do not copy in the background until `clone resume`", 0 },
-	{ "--force", LM_ARG_FLAG, NULL,
-	  "overwrite what the destination and the metadata device hold", 0 },
+	{ "--paused", LM_ARG_FLAG, NULL, "do not copy in the background until 'clone resume'", 0 },
+	{ "--force", LM_ARG_FLAG, NULL, "overwrite what --dest and --metadata hold", 0 },
 	{ 0 },
 };
 
@@ -81,13 +80,11 @@ static const struct lm_command commands[] = {
 	{
 		.name = "create",
 		.summary = "Make a writable copy of a disk that can be used at once",
-		.help = "The source is copied in the background, and must not change until that is "
-			"done. The\n"
-			"device then becomes a plain map of its destination, with no "
+		.help = "The source is copied in the background, and must not change until that\n"
+			"is done. The device then becomes a plain map of its destination, with no\n"
 			"interruption.\n"
 			"\n"
-			"  lunmap clone create vm2 --source nbd://old-host/vm2 --dest @tank/vm2 "
-			"--rate 100M\n",
+			"  lunmap clone create vm2 --source nbd://old-host/vm2 --dest @tank/vm2\n",
 		.args = create_args,
 		.method = "clone.create",
 	},
@@ -108,7 +105,7 @@ static const struct lm_command commands[] = {
 	{
 		.name = "pause",
 		.summary = "Stop copying in the background",
-		.help = "The device stays in use, and writes still copy the regions that they "
+		.help = "The device stays in use, and writes still copy the regions that they\n"
 			"touch.\n",
 		.args = name_args,
 		.method = "clone.pause",
@@ -122,18 +119,16 @@ static const struct lm_command commands[] = {
 	{
 		.name = "wait",
 		.summary = "Wait until a clone no longer needs its source",
-		.help = "Does the copying itself where no daemon runs. Fails if the clone is "
-			"paused, or if\n"
-			"errors pause it meanwhile.\n",
+		.help = "Does the copying itself where no daemon runs. Fails if the clone is\n"
+			"paused, or if errors pause it meanwhile.\n",
 		.args = name_args,
 		.method = "clone.wait",
 	},
 	{
 		.name = "delete",
 		.summary = "Forget a clone, keeping its source and its destination",
-		.help = "Unless the clone is done, its destination is not usable alone, so what "
-			"was written\n"
-			"to the clone is lost.\n",
+		.help = "Unless the clone is done, its destination is not usable alone, so what\n"
+			"was written to the clone is lost.\n",
 		.args = name_args,
 		.method = "clone.delete",
 	},

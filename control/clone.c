@@ -35,7 +35,7 @@ static int find_clone(struct lm_call *call, const char *name, struct lm_found_cl
 	found->is_linear = !lm_table_is(found->base->table, lm_clone_type.name);
 	if (lm_name_is_part(name) ||
 	    (found->is_linear && !g_str_equal(found->device->kind, LM_CLONE_KIND)))
-		return lm_fail(error, EMEDIUMTYPE, "%s is not a clone; see `lunmap clone list`",
+		return lm_fail(error, EMEDIUMTYPE, "'%s' is not a clone: see 'lunmap clone list'",
 			       name);
 	return 0;
 }
@@ -71,7 +71,7 @@ static const char *state_of(struct lm_call *call, const struct lm_found_clone *f
 	if (info->is_done)
 		return "done";
 	if (info->mode != LM_CLONE_WRITABLE) {
-		*reason = "a commit failed; mend the device, then run `lunmap clone resume`";
+		*reason = "a commit failed; mend the device, then run 'lunmap clone resume'";
 		return "failed";
 	}
 	if (found->device->is_suspended)
@@ -159,8 +159,8 @@ int lm_clone_report(struct lm_call *call, const char *name, GError **error)
 
 	if (g_str_equal(lm_json_text(entry, "state"), "idle"))
 		json_object_set_new(entry, "note",
-				    json_sprintf("Copying runs while tcmu-runner or `lunmap serve` "
-						 "does, or in `lunmap clone wait %s`.",
+				    json_sprintf("Copying runs while tcmu-runner or 'lunmap serve' "
+						 "does, or in 'lunmap clone wait %s'.",
 						 name));
 	return lm_call_return(call, entry);
 }
@@ -242,7 +242,7 @@ static int clone_set(struct lm_call *call, GError **error)
 	int r = lm_params_finish(call, error);
 
 	if (r == 0 && !wishes.is_given[LM_CLONE_RATE] && !wishes.is_given[LM_CLONE_HYDRATE_ON_READ])
-		r = lm_fail(error, EINVAL, "nothing to set; give --rate or --hydrate-on-read");
+		r = lm_fail(error, EINVAL, "nothing to set: give --rate or --hydrate-on-read");
 	return r < 0 ? r : steer(call, name, &wishes, error);
 }
 
@@ -344,7 +344,7 @@ static int wait_a_while(struct lm_call *call, const char *name, struct watch *wa
 	if (r < 0 || found.is_linear)
 		return r;
 	if (found.base->is_suspended)
-		return lm_fail(error, EBUSY, "%s is suspended; run `lunmap dm resume %s`", name,
+		return lm_fail(error, EBUSY, "'%s' is suspended: run 'lunmap dm resume %s'", name,
 			       name);
 	r = lm_device_activate(call, found.base->name, &mapped, error);
 	if (r < 0)
@@ -353,7 +353,7 @@ static int wait_a_while(struct lm_call *call, const char *name, struct watch *wa
 	lm_call_unlock_all(call);
 	r = lm_mapped_run(mapped, &lm_clone_type, watch_a_while, watch, &failure);
 	if (r < 0 && r != -EMEDIUMTYPE)
-		return lm_fail(error, -r, "%s: %s; to go on, run `lunmap clone resume %s`", name,
+		return lm_fail(error, -r, "'%s': %s; to go on, run 'lunmap clone resume %s'", name,
 			       failure->message, name);
 	if (r == 0)
 		lm_call_progress(call, "hydrating", hydrated_bytes(&watch->info, found.base->size),
@@ -404,15 +404,16 @@ static int clone_before_change(struct lm_call *call, const struct lm_change *cha
 	if (change->kind != LM_CHANGE_RESIZE || find_clone(call, name, &found, NULL) < 0 ||
 	    found.is_linear)
 		return 0;
-	return lm_fail(error, EBUSY,
-		       "%s cannot be resized while it is a clone; run `lunmap clone wait %s` first",
-		       name, name);
+	return lm_fail(
+		error, EBUSY,
+		"'%s' cannot be resized while it is a clone: run 'lunmap clone wait %s' first",
+		name, name);
 }
 
 static int check_cfgstring(const char *name, const json_t *options, GError **error)
 {
 	if (!lm_json_text(options, "source") != !lm_json_text(options, "dest"))
-		return lm_fail(error, EINVAL, "to make %s, give both source=DEV and dest=DEV",
+		return lm_fail(error, EINVAL, "to make '%s', give both source=DEV and dest=DEV",
 			       name);
 	return 0;
 }

@@ -57,9 +57,9 @@ static int check_source(struct lm_call *call, struct plan *plan, GError **error)
 
 	plan->size = source->size;
 	if (plan->size == 0)
-		return lm_fail(error, EINVAL, "the source is empty; there is nothing to clone");
+		return lm_fail(error, EINVAL, "the source is empty: there is nothing to clone");
 	if (plan->size < plan->least_size)
-		return lm_fail(error, EINVAL, "the source holds only %s; give that size",
+		return lm_fail(error, EINVAL, "the source holds only %s: give that size",
 			       lm_size_format(plan->size).text);
 	return 0;
 }
@@ -80,7 +80,7 @@ static int check_dest(struct lm_call *call, const struct plan *plan, GError **er
 	if (dest->size < plan->size)
 		return lm_fail(error, EINVAL,
 			       "the destination holds %" PRIu64 " bytes and the source %" PRIu64
-			       "; grow it or name a larger one",
+			       ": grow it or name a larger one",
 			       (uint64_t)dest->size, plan->size);
 	return plan->metadata ? lm_guard_apart(call, plan->metadata, plan->dest, error) : 0;
 }

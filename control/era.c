@@ -46,7 +46,7 @@ static int find_era(struct lm_call *call, const char *name, struct lm_record **e
 
 	if (r == -ENODATA)
 		return lm_fail(error, ENODATA,
-			       "changes to %s are not tracked; start with `lunmap era enable %s`",
+			       "changes to '%s' are not tracked: start with 'lunmap era enable %s'",
 			       name, name);
 	return r;
 }
@@ -119,12 +119,12 @@ static int check_can_enable(struct lm_call *call, const struct lm_record *device
 	int r = find_era_quietly(call, device->name, &era, error);
 
 	if (r == 0)
-		return lm_fail(error, EEXIST, "changes to %s are tracked already", device->name);
+		return lm_fail(error, EEXIST, "changes to '%s' are tracked already", device->name);
 	if (r != -ENODATA)
 		return r;
 	if (g_str_equal(device->kind, "pool") || lm_name_is_part(device->name))
 		return lm_fail(error, EINVAL,
-			       "%s is not a disk of its own; name a volume or a device",
+			       "'%s' is not a disk of its own: name a volume or a device",
 			       device->name);
 	return metadata ? lm_guard_apart(call, metadata, word, error) : 0;
 }
@@ -311,9 +311,10 @@ static int mark_user(struct lm_call *call, const json_t *use, GArray *ranges, un
 	}
 	if (lm_json_number(use, "position") != ORIGIN_POSITION ||
 	    !lm_table_is(user->table, lm_era_type.name))
-		return lm_fail(error, EBUSY,
-			       "the era table of %s could not record this change; remove it first",
-			       whole);
+		return lm_fail(
+			error, EBUSY,
+			"the era table of '%s' could not record this change: remove it first",
+			whole);
 	r = with_era(call, user, mark, ranges, error);
 	return r < 0 ? r : mark_above(call, name, ranges, depth + 1, error);
 }
@@ -326,7 +327,7 @@ static int mark_above(struct lm_call *call, const char *name, GArray *ranges, un
 	g_autoptr(json_t) uses = NULL;
 
 	if (depth > LM_MAX_STACK_DEPTH)
-		return lm_fail(error, ELOOP, "the devices above %s are stacked too deep", name);
+		return lm_fail(error, ELOOP, "the devices above '%s' are stacked too deep", name);
 
 	int r = lm_record_users(call->catalogue, word, &uses, error);
 
@@ -378,8 +379,8 @@ static int before_resize(struct lm_call *call, const struct lm_change *change, G
 	/* Were it grown again, the part that was cut off would pass for unchanged. */
 	if (change->size < change->device->size)
 		return lm_fail(error, EBUSY,
-			       "%s cannot shrink while its changes are tracked; "
-			       "run `lunmap era disable %s` first",
+			       "'%s' cannot shrink while its changes are tracked: run 'lunmap era "
+			       "disable %s' first",
 			       name, name);
 	return grow_metadata(call, era, change->size, error);
 }
@@ -408,7 +409,7 @@ static int check_origin(struct lm_call *call, struct tracking *tracking, uint64_
 
 	tracking->size = origin->size;
 	if (size > tracking->size || tracking->size == 0)
-		return lm_fail(error, EINVAL, "the origin holds only %s; give that size",
+		return lm_fail(error, EINVAL, "the origin holds only %s: give that size",
 			       lm_size_format(tracking->size).text);
 	return 0;
 }

@@ -28,7 +28,7 @@ int lm_mapped_run(struct lm_mapped *mapped, const struct lm_target_type *type, l
 	int r = lm_mapped_with_target(mapped, type, call_job, &call);
 
 	if (r < 0 && !call.has_run)
-		return lm_fail(error, -r, "the device's table has just changed; try again");
+		return lm_fail(error, -r, "the device's table has just changed: try again");
 	return r;
 }
 
@@ -100,7 +100,7 @@ int lm_guard_apart(struct lm_call *call, const char *overwritten, const char *ke
 	g_autofree char *overwritten_shown = lm_word_public(overwritten);
 	g_autofree char *kept_shown = lm_word_public(kept);
 
-	return lm_fail(error, EINVAL, "writing to %s would overwrite %s; name another device",
+	return lm_fail(error, EINVAL, "writing to %s would overwrite %s: name another device",
 		       overwritten_shown, kept_shown);
 }
 
@@ -115,8 +115,9 @@ int lm_guard_all_writers(struct lm_call *call, const char *word, GError **error)
 		g_autofree char *name = lm_name_of_whole(lm_json_text(user, "name"));
 
 		if (lm_json_number(user, "roles") & LM_ROLE_WRITTEN)
-			r = lm_fail(error, EBUSY, "%s can be written through %s; name @%s instead",
-				    shown, name, name);
+			r = lm_fail(error, EBUSY,
+				    "%s can be written through '%s': name @%s instead", shown, name,
+				    name);
 	}
 	return r < 0 ? r : lm_guard_no_writer(call, word, error);
 }
