@@ -7,7 +7,7 @@
 /* The number alone, for a script to keep. */
 static void print_era(const json_t *result)
 {
-	printf("%" PRIu64 "", lm_json_number(result, "era"));
+	printf("%" PRIu64 "\n", lm_json_number(result, "era"));
 }
 
 static const struct lm_arg enable_args[] = {
