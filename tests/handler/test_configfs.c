@@ -36,10 +36,12 @@ static bool control_is(const struct object *object, const char *expected)
 static struct object *object_new(void)
 {
 	struct object *object = g_new0(struct object, 1);
-	g_autofree char *attributes = g_build_filename(g_get_user_runtime_dir(), "attrib", NULL);
 
-	g_assert_no_errno(g_mkdir_with_parents(attributes, 0700));
-	object->folder = g_path_get_dirname(attributes);
+	object->folder = g_dir_make_tmp("lunmap-configfs-XXXXXX", NULL);
+	g_assert_nonnull(object->folder);
+
+	g_autofree char *attributes = g_build_filename(object->folder, "attrib", NULL);
+	g_assert_no_errno(g_mkdir(attributes, 0700));
 	put(object, "attrib/cmd_time_out", "30\n");
 	put(object, "attrib/dev_size", "4096\n");
 	put(object, "control", "");
@@ -52,8 +54,15 @@ static struct object *object_new(void)
 
 static void object_free(struct object *object)
 {
+	static const char *const files[] = { "control", "attrib/dev_size", "attrib/cmd_time_out",
+					     "attrib", "" };
+
 	lm_watch_free(object->watch);
 	lm_watcher_stop(object->watcher);
+	for (size_t i = 0; i < G_N_ELEMENTS(files); i++) {
+		g_autofree char *path = g_build_filename(object->folder, files[i], NULL);
+		g_assert_no_errno(g_remove(path));
+	}
 	g_free(object->folder);
 	g_free(object);
 }
@@ -98,7 +107,7 @@ static void test_kernel_is_told_the_true_size(void)
 
 int main(int argc, char **argv)
 {
-	g_test_init(&argc, &argv, G_TEST_OPTION_ISOLATE_DIRS, NULL);
+	g_test_init(&argc, &argv, NULL);
 	alarm(120); /* ends a wait for something that never happens */
 	g_test_add_func("/configfs/patience_stays_below_a_changing_timeout",
 			test_patience_stays_below_a_changing_timeout);
