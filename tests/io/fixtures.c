@@ -1,37 +1,10 @@
 #include "fixtures.h"
 
-#include <stdio.h>
 #include <string.h>
 
 #define SPAN LM_MIB
 #define WORKERS 4
 #define STRIPE (21 * LM_SECTOR)
-
-static void remove_scratch(void *arg)
-{
-	char **folder = arg;
-	g_autoptr(GDir) dir = g_dir_open(*folder, 0, NULL);
-
-	for (const char *name; (name = g_dir_read_name(dir));) {
-		g_autofree char *path = g_build_filename(*folder, name, NULL);
-
-		lm_assert_ok(remove(path));
-	}
-	lm_assert_ok(remove(*folder));
-	g_clear_pointer(folder, g_free);
-}
-
-char *scratch_path(const char *name)
-{
-	static char *folder;
-
-	if (!folder) {
-		folder = g_dir_make_tmp("lunmap-XXXXXX", NULL);
-		g_assert_nonnull(folder);
-		g_test_queue_destroy(remove_scratch, &folder);
-	}
-	return g_build_filename(folder, name, NULL);
-}
 
 struct driver_case {
 	int (*new_driver)(struct lm_driver **driver);

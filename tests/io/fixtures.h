@@ -3,9 +3,6 @@
 
 #include "support/co_test.h"
 
-/* A path in a folder that is removed after the test. */
-char *scratch_path(const char *name);
-
 /* Adds a test once for each of the system's drivers. */
 void add_for_each_driver(const char *path, void (*test)(void));
 

@@ -146,7 +146,7 @@ static void add_meddled(const char *path, void (*test)(struct meddler *meddler))
 
 static struct lm_dev *open_file(const char *name, unsigned flags)
 {
-	g_autofree char *path = scratch_path(name);
+	g_autofree char *path = lm_test_scratch_path(name);
 	g_autoptr(GError) error = NULL;
 	struct lm_dev *dev = NULL;
 	int r = lm_file_open(lm_loop_current(), path, flags, &dev, &error);
@@ -158,7 +158,7 @@ static struct lm_dev *open_file(const char *name, unsigned flags)
 
 static struct lm_dev *new_file(const char *name, uint64_t size, unsigned flags)
 {
-	g_autofree char *path = scratch_path(name);
+	g_autofree char *path = lm_test_scratch_path(name);
 
 	lm_assert_ok(lm_file_create(path, size, false, NULL));
 	return open_file(name, flags);
@@ -166,7 +166,7 @@ static struct lm_dev *new_file(const char *name, uint64_t size, unsigned flags)
 
 static struct stat stat_file(const char *name)
 {
-	g_autofree char *path = scratch_path(name);
+	g_autofree char *path = lm_test_scratch_path(name);
 	struct stat status;
 
 	lm_assert_ok(stat(path, &status));
@@ -349,7 +349,7 @@ static void test_any_number_of_elements_is_accepted(void)
 
 static void test_an_odd_size_is_padded_with_zeros(void)
 {
-	g_autofree char *path = scratch_path("a");
+	g_autofree char *path = lm_test_scratch_path("a");
 	char text[700], data[1024];
 
 	g_assert_true(g_file_set_contents(path, memset(text, 'x', 700), 700, NULL));
@@ -367,7 +367,7 @@ static void test_an_odd_size_is_padded_with_zeros(void)
 static void test_a_file_cut_short_does_not_read_as_zeros(void)
 {
 	g_autoptr(lm_dev_t) dev = new_file("a", LM_MIB, 0);
-	g_autofree char *path = scratch_path("a");
+	g_autofree char *path = lm_test_scratch_path("a");
 	struct lm_extent extent;
 	char data[512];
 
@@ -401,7 +401,7 @@ static void test_extents_follow_cached_writes_and_unmapping(void)
 static void test_files_grow_and_notice_growth(void)
 {
 	g_autoptr(lm_dev_t) dev = new_file("a", LM_MIB, 0);
-	g_autofree char *path = scratch_path("a");
+	g_autofree char *path = lm_test_scratch_path("a");
 
 	lm_assert_ok(truncate(path, 4 * LM_MIB));
 	lm_assert_ok(lm_dev_grow(dev, 2 * LM_MIB));
@@ -415,7 +415,7 @@ static void test_files_grow_and_notice_growth(void)
 
 static void assert_refused(const char *name, unsigned flags, int code, const char *pattern)
 {
-	g_autofree char *path = scratch_path(name);
+	g_autofree char *path = lm_test_scratch_path(name);
 	g_autoptr(GError) error = NULL;
 	struct lm_dev *dev;
 
@@ -452,8 +452,8 @@ static void test_a_claim_about_to_end_is_waited_for(void)
 
 static void test_bad_paths_are_refused(void)
 {
-	g_autofree char *fifo = scratch_path("fifo");
-	g_autofree char *huge = scratch_path("huge");
+	g_autofree char *fifo = lm_test_scratch_path("fifo");
+	g_autofree char *huge = lm_test_scratch_path("huge");
 
 	lm_assert_ok(mkfifo(fifo, 0600));
 	assert_refused("fifo", 0, ENOTBLK, "*fifo is neither*");

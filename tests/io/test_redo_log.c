@@ -39,7 +39,7 @@ static struct lm_redo_log *open_log(const char *path)
 
 static void test_either_superblock_of_a_commit_gets_what_it_lacks(void)
 {
-	g_autofree char *path = scratch_path("log");
+	g_autofree char *path = lm_test_scratch_path("log");
 	struct lm_redo_log *log = open_log(path);
 
 	lm_redo_log_reset(log, 1);
@@ -62,7 +62,7 @@ static void test_either_superblock_of_a_commit_gets_what_it_lacks(void)
 
 static void test_another_boot_is_forgotten(void)
 {
-	g_autofree char *path = scratch_path("log");
+	g_autofree char *path = lm_test_scratch_path("log");
 	struct lm_redo_log *log = open_log(path);
 
 	lm_redo_log_reset(log, 1);

@@ -20,9 +20,9 @@ static void die_with_parent(void *unused G_GNUC_UNUSED)
 /* Serves the scratch file "disk", which it makes if need be. */
 static GPid start_server(const char *options, const char *parameters)
 {
-	g_autofree char *socket = scratch_path("socket");
-	g_autofree char *pid_file = scratch_path("pid");
-	g_autofree char *disk = scratch_path("disk");
+	g_autofree char *socket = lm_test_scratch_path("socket");
+	g_autofree char *pid_file = lm_test_scratch_path("pid");
+	g_autofree char *disk = lm_test_scratch_path("disk");
 	g_autofree char *line = g_strdup_printf("nbdkit -f --log=null -U %s -P %s %s file %s %s",
 						socket, pid_file, options, disk, parameters);
 	g_auto(GStrv) argv = NULL;
@@ -57,7 +57,7 @@ static void freeze_server(GPid pid)
 
 static int try_open(unsigned flags, struct lm_dev **dev)
 {
-	g_autofree char *socket = scratch_path("socket");
+	g_autofree char *socket = lm_test_scratch_path("socket");
 	g_autofree char *url = g_strconcat("nbd+unix:///?socket=", socket, NULL);
 
 	return lm_remote_open(lm_loop_current(), url, flags, dev, NULL);
@@ -127,7 +127,7 @@ static void test_missing_features_are_made_up_for(void)
 
 static void test_holes_and_an_odd_end_are_seen(void)
 {
-	g_autofree char *disk = scratch_path("disk");
+	g_autofree char *disk = lm_test_scratch_path("disk");
 	struct lm_dev *dev;
 	struct lm_extent extent;
 

@@ -1,6 +1,8 @@
 #include "support/co_test.h"
 
+#include <ftw.h>
 #include <inttypes.h>
+#include <stdio.h>
 #include <string.h>
 
 #include "support/sim_driver.h"
@@ -66,6 +68,32 @@ void lm_test_add_real(const char *path, void (*test)(void))
 void lm_test_run(struct lm_driver *driver, void (*test)(void))
 {
 	run_on(driver, (struct test_case){ .plain = test });
+}
+
+static int remove_entry(const char *path, const struct stat *status G_GNUC_UNUSED,
+			int type G_GNUC_UNUSED, struct FTW *place G_GNUC_UNUSED)
+{
+	return remove(path);
+}
+
+static void remove_scratch(void *arg)
+{
+	char **folder = arg;
+
+	lm_assert_ok(nftw(*folder, remove_entry, 8, FTW_DEPTH | FTW_PHYS));
+	g_clear_pointer(folder, g_free);
+}
+
+char *lm_test_scratch_path(const char *name)
+{
+	static char *folder;
+
+	if (!folder) {
+		folder = g_dir_make_tmp("lunmap-XXXXXX", NULL);
+		g_assert_nonnull(folder);
+		g_test_queue_destroy(remove_scratch, &folder);
+	}
+	return g_build_filename(folder, name, NULL);
 }
 
 void lm_test_fill(struct lm_dev *dev, uint64_t offset, size_t length, uint8_t value)

@@ -14,6 +14,9 @@ void lm_test_add_real(const char *path, void (*test)(void));
 /* Runs test on a fresh loop, which takes over the driver, and frees the loop. */
 void lm_test_run(struct lm_driver *driver, void (*test)(void));
 
+/* Allocates a path in a folder that is removed, with all in it, after the test. */
+char *lm_test_scratch_path(const char *name);
+
 #define lm_assert_ok(call) g_assert_cmpint((call), ==, 0)
 
 /* Writes one byte value to a range, and checks that a range holds only that value. */
