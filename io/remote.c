@@ -158,6 +158,12 @@ static int send_once(struct job *job, const struct lm_req *req, void *data)
 	return send_change(job, *req, data);
 }
 
+/* A change that has been sent may still land, which -ETIMEDOUT would deny. */
+static int late_error(const struct job *job)
+{
+	return job->was_sent ? -ENOTCONN : -ETIMEDOUT;
+}
+
 /* Sends req, over as many connections as it takes, until it is answered or given up. */
 static int send_until_answered(struct job *job, const struct lm_req *req, void *data)
 {
@@ -166,6 +172,8 @@ static int send_until_answered(struct job *job, const struct lm_req *req, void *
 	while (!job->is_abandoned) {
 		uint64_t closings = remote->link.closings;
 
+		if (lm_deadline_passed(job->req.deadline))
+			return late_error(job);
 		if (!remote->link.is_up) {
 			lm_waitq_wait(&remote->changed);
 			continue;
@@ -262,7 +270,8 @@ static struct job *job_new(struct remote *remote, const struct lm_req *req)
 	job->req = (struct lm_req){ .op = req->op,
 				    .flags = req->flags,
 				    .offset = req->offset - job->head,
-				    .length = job->head + req->length + job->tail };
+				    .length = job->head + req->length + job->tail,
+				    .deadline = req->deadline };
 	lm_waitq_init(&job->ended);
 	return job;
 }
@@ -271,47 +280,44 @@ static struct job *job_new(struct remote *remote, const struct lm_req *req)
 static lm_time_t give_up_time(const struct job *job, lm_time_t began)
 {
 	const struct remote *remote = job->remote;
-	lm_time_t timeout = remote->link.timeout, latest = began + PATIENCE * timeout;
+	lm_time_t timeout = remote->link.timeout, limit = began + PATIENCE * timeout;
 
-	if (!remote->link.is_up)
-		return MIN(latest, remote->down_since + timeout);
-	if (job->req.op == LM_FLUSH)
-		return latest;
-	return MIN(latest, MAX(began, remote->link.last_answer) + timeout);
+	if (job->req.op != LM_FLUSH)
+		limit = MIN(limit, MAX(began, remote->link.last_answer) + timeout);
+	return remote->link.is_up ? limit : MIN(limit, remote->down_since + timeout);
 }
 
-static int wait_on(struct lm_waitq *queue, const struct job *job, lm_time_t began,
-		   lm_time_t deadline)
+static int wait_on(struct lm_waitq *queue, const struct job *job, lm_time_t began)
 {
 	lm_time_t limit = give_up_time(job, began);
 
-	if (lm_deadline_passed(deadline))
-		return job->was_sent ? -ENOTCONN : -ETIMEDOUT;
+	if (lm_deadline_passed(job->req.deadline))
+		return late_error(job);
 	if (lm_deadline_passed(limit))
 		return -ENOTCONN;
 	/* The limit comes nearer if the link goes down meanwhile. */
 	limit = MIN(limit, lm_now() + job->remote->link.timeout);
-	lm_waitq_wait_until(queue, lm_earlier_deadline(limit, deadline));
+	lm_waitq_wait_until(queue, lm_earlier_deadline(limit, job->req.deadline));
 	return 0;
 }
 
-static int run(struct job *job, lm_time_t deadline)
+static int run(struct job *job)
 {
 	struct remote *remote = job->remote;
 	lm_time_t began = lm_now();
 	int r = 0;
 
 	while (r == 0 && remote->jobs >= MAX_JOBS)
-		r = wait_on(&remote->changed, job, began, deadline);
+		r = wait_on(&remote->changed, job, began);
 	if (r == 0)
-		r = lm_deadline_passed(deadline) ? -ETIMEDOUT : lm_co_spawn(run_job, job);
+		r = lm_co_spawn(run_job, job);
 	if (r < 0)
 		return r;
 
 	g_rc_box_acquire(job);
 	remote->jobs++;
 	while (r == 0 && !job->has_ended)
-		r = wait_on(&job->ended, job, began, deadline);
+		r = wait_on(&job->ended, job, began);
 	if (r == 0)
 		return job->result;
 	job->is_abandoned = true;
@@ -328,7 +334,7 @@ static int run_piece(struct remote *remote, const struct lm_req *req)
 	if (req->op == LM_WRITE)
 		lm_buf_copy_out(req->buf, job->data + job->head, req->length);
 
-	int r = run(job, req->deadline);
+	int r = run(job);
 
 	if (r == 0 && req->op == LM_READ)
 		lm_buf_copy_in(req->buf, job->data + job->head, req->length);
@@ -397,7 +403,7 @@ static int remote_extent(struct lm_dev *dev, uint64_t offset, uint64_t length,
 
 	job->wants_extent = true;
 
-	int r = run(job, LM_NO_DEADLINE);
+	int r = run(job);
 
 	if (r == -ENOTSUP)
 		*out = (struct lm_extent){ .length = length };

@@ -96,7 +96,7 @@ void lm_exchange_end(struct lm_exchange *exchange, int result)
 {
 	if (exchange->is_answered)
 		return;
-	if (result != -ENOTCONN && result != -EAGAIN)
+	if (exchange->link->is_up && result != -ENOTCONN && result != -EAGAIN)
 		exchange->link->last_answer = lm_now();
 	exchange->is_answered = true;
 	exchange->result = result;
