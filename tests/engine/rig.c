@@ -13,10 +13,11 @@ struct device {
 struct lm_rig {
 	struct lm_rig_settings settings;
 	uint32_t seed;
-	GHashTable *devs;      /* by name; a reference each */
-	GPtrArray *disks;      /* the RAM disks among them */
-	GPtrArray *devices;    /* of struct device, oldest first */
-	GHashTable *redo_logs; /* the metadata's word to a GByteArray */
+	GHashTable *devs;	    /* by name; a reference each */
+	GPtrArray *disks;	    /* the RAM disks among them */
+	GPtrArray *devices;	    /* of struct device, oldest first */
+	GHashTable *redo_logs;	    /* the metadata's word to a GByteArray */
+	GHashTable *surviving_logs; /* copies of them, once the process has started dying */
 	GStringChunk *texts;
 	bool is_dying;
 	unsigned event_counts[EVENT_KINDS];
@@ -308,18 +309,26 @@ static void copy_redo_log(void *word, void *memory, void *copies)
 			    g_byte_array_new_take(g_memdup2(bytes->data, bytes->len), bytes->len));
 }
 
+void lm_rig_start_dying(struct lm_rig *rig)
+{
+	if (rig->is_dying)
+		return;
+	rig->is_dying = true;
+	rig->surviving_logs = new_redo_logs();
+	g_hash_table_foreach(rig->redo_logs, copy_redo_log, rig->surviving_logs);
+}
+
 void lm_rig_kill_process(struct lm_rig *rig)
 {
-	GHashTable *copies = new_redo_logs();
-
-	g_hash_table_foreach(rig->redo_logs, copy_redo_log, copies);
-	crash(rig, copies);
+	lm_rig_start_dying(rig);
+	crash(rig, g_steal_pointer(&rig->surviving_logs));
 }
 
 void lm_rig_cut_power(struct lm_rig *rig)
 {
 	if (rig->disks->len > 0 && lm_ram_disk_has_power(rig->disks->pdata[0]))
 		lm_ram_disk_cut_power(rig->disks->pdata[0]);
+	g_clear_pointer(&rig->surviving_logs, g_hash_table_unref);
 	crash(rig, new_redo_logs());
 }
 

@@ -70,6 +70,9 @@ void lm_rig_unload_all(struct lm_rig *rig);
 void lm_rig_kill_process(struct lm_rig *rig);
 void lm_rig_cut_power(struct lm_rig *rig);
 
+/* Fixes the redo logs and facts as they are now, for one of those two to follow. Never yields. */
+void lm_rig_start_dying(struct lm_rig *rig);
+
 /* Without the last newline. */
 const char *lm_rig_status(struct lm_rig *rig, const char *name);
 const char *lm_rig_table(struct lm_rig *rig, const char *name);
