@@ -16,6 +16,10 @@ set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 
 add_compile_definitions(_GNU_SOURCE _FILE_OFFSET_BITS=64 LM_VERSION="${PROJECT_VERSION}")
 add_compile_options(-Wall -Wextra -Wshadow -Wmissing-prototypes -Wformat=2)
+if(CMAKE_C_COMPILER_ID STREQUAL Clang AND CMAKE_C_COMPILER_VERSION VERSION_LESS 15)
+  # It takes a variable whose only job is its cleanup, such as a lock's guard, for unused.
+  add_compile_options(-Wno-unused-variable)
+endif()
 if(LM_WERROR)
   add_compile_options(-Werror)
 endif()
