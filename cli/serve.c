@@ -93,16 +93,15 @@ static int become_nbdkit(struct lm_invocation *invocation, const char *socket, c
 	g_autofree char *address = socket ? g_strconcat("serve-socket=", socket, NULL)
 					  : g_strconcat("serve-port=", port, NULL);
 
-	/* nbdkit starts its messages with the first word. The filter serves unaligned requests. */
-	g_strv_builder_add_many(builder, "lunmap", "--foreground", "--log=stderr",
-				"--filter=blocksize", NULL);
+	/* nbdkit starts its messages with the first word. */
+	g_strv_builder_add_many(builder, "lunmap", "--foreground", "--log=stderr", NULL);
 	if (socket)
 		g_strv_builder_add_many(builder, "--unix", socket, NULL);
 	else
 		g_strv_builder_add_many(builder, "--ipaddr", host, "--port", port, NULL);
 	if (lm_json_flag(invocation->params, "read_only"))
 		g_strv_builder_add(builder, "--readonly");
-	g_strv_builder_add_many(builder, plugin, state, address, "minblock=512", NULL);
+	g_strv_builder_add_many(builder, plugin, state, address, NULL);
 
 	g_auto(GStrv) argv = g_strv_builder_end(builder);
 

@@ -11,6 +11,7 @@ struct lm_export {
 	bool is_writable;
 	/* private: */
 	struct lm_membership *membership;
+	GRWLock *sectors; /* of this name; a write within a sector has it alone */
 };
 
 /* Owns the directory or joins its owner. If that owner goes, it does so again when next needed. */
@@ -27,3 +28,6 @@ LM_MUST_CHECK int lm_exports_list(struct lm_exports *exports, GPtrArray *names, 
 LM_MUST_CHECK int lm_export_open(struct lm_exports *exports, const char *name, bool wants_to_write,
 				 struct lm_export *export, GError **error);
 void lm_export_close(struct lm_export *export);
+
+/* lm_dev_submit() for a range of any alignment. data stands in for req->buf. */
+LM_MUST_CHECK int lm_export_submit(struct lm_export *export, const struct lm_req *req, void *data);

@@ -15,6 +15,7 @@
 #define MIN_PREFERRED_BYTES 4096
 #define MAX_REQUEST_BYTES (32 * LM_MIB)
 #define MAX_EXTENTS 1024
+#define MAX_EXTENT_BYTES (2 * LM_GIB) /* well within the 32 bits of a reply */
 
 /* nbdkit gives a plugin nowhere else to keep what its connections share. */
 static struct {
@@ -177,7 +178,7 @@ static int64_t lunmap_get_size(void *export)
 static int lunmap_block_size(void *export, uint32_t *minimum, uint32_t *preferred,
 			     uint32_t *maximum)
 {
-	*minimum = LM_SECTOR;
+	*minimum = 1;
 	*maximum = MAX_REQUEST_BYTES;
 	*preferred =
 		CLAMP(lm_dev_limits(dev_of(export)).physical_block, MIN_PREFERRED_BYTES, *maximum);
@@ -218,15 +219,13 @@ static int submit(void *export, enum lm_op op, const void *data, uint32_t count,
 					     [LM_FLUSH] = "flush",
 					     [LM_DISCARD] = "trim",
 					     [LM_ZERO] = "zero" };
-	struct iovec iov = { (void *)data, count };
 	struct lm_req req = { .op = op,
 			      .flags = (flags & NBDKIT_FLAG_FUA ? LM_REQ_FUA : 0) |
 				       (flags & NBDKIT_FLAG_MAY_TRIM ? LM_REQ_UNMAP : 0),
 			      .offset = offset,
 			      .length = count,
-			      .buf = { &iov, 1, 0 },
 			      .deadline = lm_now() + REQUEST_TIMEOUT };
-	int r = lm_dev_submit(dev_of(export), &req);
+	int r = lm_export_submit(export, &req, (void *)data);
 
 	return r < 0 ? fail_request(r, verbs[op], offset) : 0;
 }
@@ -262,7 +261,7 @@ static int lunmap_extents(void *export, uint32_t count, uint64_t offset, uint32_
 {
 	const uint32_t hole = NBDKIT_EXTENT_HOLE | NBDKIT_EXTENT_ZERO;
 	unsigned left = flags & NBDKIT_FLAG_REQ_ONE ? 1 : MAX_EXTENTS;
-	uint64_t end = lm_round_up(offset + count, LM_SECTOR);
+	uint64_t end = lm_round_up(offset + MIN(count, MAX_EXTENT_BYTES), LM_SECTOR);
 
 	for (offset = lm_round_down(offset, LM_SECTOR); offset < end && left > 0; left--) {
 		struct lm_extent extent;
