@@ -233,8 +233,7 @@ int lm_active_load(struct lm_call *call, const struct lm_record *record, struct 
 
 	if (active)
 		call->loop = lm_mapped_dev(active->mapped)->loop;
-	if (!call->control->is_lasting && !(active && active->table) &&
-	    (flags & LM_LOAD_CREATE || !call->control->is_looking))
+	if (!call->control->is_lasting)
 		r = refuse_transient(plan->table, error);
 	if (r == 0)
 		r = lm_plan_bind(call, record, plan, error);

@@ -237,6 +237,9 @@ static int check_privacy(struct lm_call *call, int64_t id, enum lm_slot slot,
 			    (roles & LM_ROLE_WRITTEN ? LM_ROLE_PRIVATE : 0);
 	g_autoptr(json_t) other = NULL;
 
+	if (!clashing)
+		return 0;
+
 	int r = lm_sql_row(call->catalogue, &other, error,
 			   "SELECT name, target FROM uses JOIN devices ON id = device "
 			   "WHERE identity = ? AND roles & ? AND (device <> ? OR slot = ?) "

@@ -3,6 +3,8 @@
 #include "control/names.h"
 #include "control/volume.h"
 
+#define ZERO_PATIENCE (20 * LM_SECOND)
+
 struct truncation {
 	uint32_t id;
 	uint64_t offset;
@@ -29,18 +31,50 @@ int lm_volume_finish_truncation(struct lm_call *call, const struct lm_record *de
 	return lm_with_pool(call, volume.pool, truncate_id, &truncation, error);
 }
 
+/* The last block stays mapped, and growing again must not bring back the rest of it. */
+static int zero_rest_of_block(struct lm_call *call, const struct lm_volume *volume, uint64_t size,
+			      GError **error)
+{
+	const struct lm_record *record = volume->record;
+	const struct lm_change change = { .kind = LM_CHANGE_RESIZE,
+					  .device = record,
+					  .size = size };
+	struct lm_pool_info info;
+	struct lm_mapped *mapped;
+
+	int r = lm_device_activate(call, record->name, &mapped, error);
+	if (r == 0)
+		r = lm_pool_read_info(call, volume->pool, &info, error);
+	if (r < 0 || size % info.block_bytes == 0)
+		return r;
+
+	/* Nothing is destroyed for a change that will be refused. */
+	r = lm_features_before_change(call, &change, error);
+	if (r < 0)
+		return r;
+
+	const struct lm_req zero = {
+		.op = LM_ZERO,
+		.flags = LM_REQ_FUA | LM_REQ_UNMAP,
+		.offset = size,
+		.length = MIN(record->size, lm_round_up(size, info.block_bytes)) - size,
+		.deadline = lm_now() + ZERO_PATIENCE,
+	};
+	r = lm_dev_submit(lm_mapped_dev(mapped), &zero);
+	return r < 0 ? lm_fail_errno(error, r, "cannot clear the end of '%s'", record->name) : 0;
+}
+
 int lm_volume_resize(struct lm_call *call, const struct lm_volume *volume, uint64_t size,
 		     GError **error)
 {
 	const struct lm_record *record = volume->record;
 	g_autoptr(json_t) details = json_pack("{sI}", "size", (json_int_t)size);
-	struct lm_mapped *mapped;
 	int64_t intent;
 
 	if (size >= record->size)
 		return size == record->size ? 0 : lm_device_resize(call, record->name, size, error);
 
-	int r = lm_device_activate(call, record->name, &mapped, error);
+	int r = zero_rest_of_block(call, volume, size, error);
 	if (r == 0)
 		r = lm_intent_begin(call->catalogue, LM_TRUNCATE_INTENT, record->id,
 				    json_incref(details), &intent, error);
