@@ -121,6 +121,12 @@ class Guest:
         self.alive = False
         self._resources.close()
 
+    def reboot(self) -> None:
+        """Cuts the power, if it is on, and boots from the same disk on any free port."""
+        self.close()
+        self.port = 0
+        self.boot()
+
     @property
     def terminal(self) -> Path:
         """The socket at the other end of /dev/hvc0."""

@@ -31,10 +31,8 @@ def guest(shared_guest):
     """The guest, with nothing exported, tcmu-runner stopped, and /srv and /mnt empty."""
     guest = shared_guest
     if not guest.alive:
-        guest.close()
-        guest.port = 0
         make_disk(guest.disk)
-        guest.boot()
+        guest.reboot()
     guest.transcript.clear()
     yield guest
     try:
