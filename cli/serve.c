@@ -78,8 +78,16 @@ static char *find_plugin(void)
 static int preload_sanitizer(struct dl_phdr_info *library, size_t size G_GNUC_UNUSED,
 			     void *unused G_GNUC_UNUSED)
 {
-	if (strstr(library->dlpi_name, "/libasan.") || strstr(library->dlpi_name, "/libtsan."))
-		g_setenv("LD_PRELOAD", library->dlpi_name, TRUE);
+	if (!strstr(library->dlpi_name, "/libasan.") && !strstr(library->dlpi_name, "/libtsan."))
+		return 0;
+
+	/*
+	 * The first malloc() starts the sanitizer. Made by p11-kit, within newlocale(), that breaks
+	 * libc's locale lock and exit() hangs. In this order GLib's constructor comes first.
+	 */
+	g_autofree char *list =
+		g_strconcat(library->dlpi_name, " libp11-kit.so.0 libglib-2.0.so.0", NULL);
+	g_setenv("LD_PRELOAD", list, TRUE);
 	return 0;
 }
 

@@ -189,6 +189,8 @@ def test_plain_nbdkit_runs_the_plugin_without_root():
         Path(folder).chmod(0o777)
         libraries = run("ldd", BUILD / "lunmap").split()
         preload = " ".join(word for word in libraries if "/libasan." in word)
+        if preload:  # In the order that cli/serve.c explains.
+            preload += " libp11-kit.so.0 libglib-2.0.so.0"
         script = f"""
             ./lunmap --state state pool create tank --data tank --size 8M
             ./lunmap --state state volume create tank/vm 1M
