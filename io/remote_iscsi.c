@@ -15,6 +15,7 @@
 #define ASCQ_BECOMING_READY 0x0401
 #define ASCQ_SPACE_ALLOCATION_FAILED 0x2707
 #define PAGE_BYTES 255
+#define MAX_REDIRECTS 4
 #define PROBE_ATTEMPTS 10
 #define MAX_BLOCK_BYTES (64 * LM_KIB)
 
@@ -195,7 +196,7 @@ static int learn_facts(struct lm_link *link, GError **error)
 	bool is_thin, reads_zero;
 
 	if (!learn_capacity(link, &is_thin, &reads_zero))
-		return lm_fail(error, ENOTCONN, "that LUN does not answer as a disk");
+		return lm_fail(error, ENOTCONN, "the target has no disk at that LUN");
 	learn_limits(link, is_thin);
 
 	probe(link, scsi_cdb_modesense6(1, SCSI_MODESENSE_PC_CURRENT, 0x3f, 0, PAGE_BYTES), page);
@@ -232,6 +233,7 @@ struct login {
 	struct lm_link *link;
 	struct lm_iscsi_url url;
 	struct lm_exchange exchange;
+	bool is_redirected; /* to url.portal */
 	char reason[MAX_STRING_SIZE + 1];
 };
 
@@ -242,9 +244,21 @@ static void on_login(struct iscsi_context *iscsi, int status, void *data G_GNUC_
 
 	if (!login)
 		return;
-	if (status != SCSI_STATUS_GOOD && status != SCSI_STATUS_CANCELLED)
+	login->is_redirected = status == SCSI_STATUS_REDIRECT;
+	if (login->is_redirected) {
+		g_free(login->url.portal);
+		login->url.portal = g_strdup(iscsi_get_target_address(iscsi));
+	} else if (status != SCSI_STATUS_GOOD && status != SCSI_STATUS_CANCELLED) {
 		g_strlcpy(login->reason, iscsi_get_error(iscsi), sizeof(login->reason));
+	}
 	lm_exchange_end(&login->exchange, status == SCSI_STATUS_GOOD ? 0 : -ENOTCONN);
+}
+
+/* iscsi_full_connect_async() does both steps, but leaks on attempts that are given up. */
+static void on_connect(struct iscsi_context *iscsi, int status, void *data, void *arg)
+{
+	if (status != SCSI_STATUS_GOOD || iscsi_login_async(iscsi, on_login, arg) < 0)
+		on_login(iscsi, SCSI_STATUS_ERROR, data, arg);
 }
 
 static bool configure(struct iscsi_context *iscsi, const struct lm_iscsi_url *url, uint32_t id)
@@ -273,10 +287,23 @@ static int dial(void *arg)
 	*session = (struct session){ .iscsi = iscsi, .lun = url->lun };
 	login->link->handle = session;
 	if (configure(iscsi, url, login->link->session_id) &&
-	    iscsi_full_connect_async(iscsi, url->portal, url->lun, on_login, session) == 0)
+	    iscsi_connect_async(iscsi, url->portal, on_connect, session) == 0)
 		return 0;
 	g_strlcpy(login->reason, iscsi_get_error(iscsi), sizeof(login->reason));
 	return -ENOTCONN;
+}
+
+static int log_in(struct login *login)
+{
+	login->is_redirected = false;
+
+	int r = lm_co_offload(dial, login);
+	if (r < 0)
+		return r;
+
+	((struct session *)login->link->handle)->login = login;
+	lm_exchange_begin(&login->exchange, login->link);
+	return lm_link_wait(&login->exchange);
 }
 
 static int iscsi_dial(struct lm_link *link, GError **error)
@@ -286,13 +313,12 @@ static int iscsi_dial(struct lm_link *link, GError **error)
 	if (r < 0)
 		return r;
 
-	r = lm_co_offload(dial, &login);
-	lm_iscsi_url_clear(&login.url);
-	if (r == 0) {
-		((struct session *)link->handle)->login = &login;
-		lm_exchange_begin(&login.exchange, link);
-		r = lm_link_wait(&login.exchange);
+	r = log_in(&login);
+	for (unsigned hops = 0; login.is_redirected && hops < MAX_REDIRECTS; hops++) {
+		lm_link_close(link);
+		r = log_in(&login);
 	}
+	lm_iscsi_url_clear(&login.url);
 	if (r < 0)
 		return lm_fail(error, ENOTCONN, "%s",
 			       g_strstrip(g_strdelimit(login.reason, "\n", ' ')));
