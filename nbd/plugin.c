@@ -22,7 +22,7 @@ static struct {
 	char *state_dir;
 	struct lm_exports *exports;
 
-	/* Only under `lunmap serve`, which never forks: */
+	/* Only under `lunmap serve`: */
 	const char *socket, *port;
 	void (*nbdkit_quit)(int signal);
 	sem_t quitting;
@@ -56,21 +56,13 @@ static const char *served_address(void)
 	return server.socket ? server.socket : server.port;
 }
 
-static int open_exports(void)
-{
-	g_autoptr(GError) error = NULL;
-
-	return lm_exports_open(server.state_dir, &server.exports, &error) < 0 ? report(error) : 0;
-}
-
-/* Where no fork follows, the directory is owned by the time that the socket appears. */
 static int lunmap_get_ready(void)
 {
 	if (!server.state_dir)
 		server.state_dir = lm_state_dir(NULL); /* while relative paths still work */
 	if (server.socket)
 		umask(S_IRWXG | S_IRWXO); /* nbdkit has set one that lets others see the socket */
-	return served_address() ? open_exports() : 0;
+	return 0;
 }
 
 static void on_quit_signal(int signal)
@@ -87,12 +79,9 @@ static void *watch_for_quit(void *unused G_GNUC_UNUSED)
 	return NULL;
 }
 
-static int lunmap_after_fork(void)
+static void hang_up_when_told_to_quit(void)
 {
 	const int signals[] = { SIGINT, SIGTERM, SIGQUIT, SIGHUP };
-
-	if (!served_address())
-		return open_exports();
 
 	sem_init(&server.quitting, 0, 0);
 	server.quit_watcher = g_thread_new("lunmap-quit", watch_for_quit, NULL);
@@ -106,6 +95,23 @@ static int lunmap_after_fork(void)
 		action.sa_handler = on_quit_signal;
 		sigaction(signals[i], &action, NULL);
 	}
+}
+
+/*
+ * No thread may start sooner, even with no fork: nbdkit closes and reopens its standard streams
+ * after get_ready, and a disk could take their place.
+ */
+static int lunmap_after_fork(void)
+{
+	g_autoptr(GError) error = NULL;
+
+	if (lm_exports_open(server.state_dir, &server.exports, &error) < 0) {
+		if (server.socket)
+			unlink(server.socket);
+		return report(error);
+	}
+	if (served_address())
+		hang_up_when_told_to_quit();
 	return 0;
 }
 

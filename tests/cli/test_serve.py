@@ -180,6 +180,7 @@ def test_an_unusable_path_gets_one_line(alone):
     assert "bytes" in alone.fails("serve --socket", "x" * 200)
     alone.file("state", 0)
     assert "state" in alone.fails("serve --socket s")
+    assert not Path("s").exists()
 
 
 def test_plain_nbdkit_runs_the_plugin_without_root():
