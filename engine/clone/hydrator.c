@@ -96,7 +96,7 @@ static void note_success(struct lm_clone *clone)
 		lm_target_event(&clone->target, LM_EVENT_MODE, "hydration goes on again");
 }
 
-static void note_failure(struct lm_clone *clone, const GError *error)
+static void note_failure(struct lm_clone *clone, lm_time_t began, const GError *error)
 {
 	struct lm_hydrator *hydrator = &clone->hydrator;
 
@@ -104,6 +104,9 @@ static void note_failure(struct lm_clone *clone, const GError *error)
 	/* Copies that were in flight together fail together, and count once. */
 	if (lm_now() < hydrator->errors_allow)
 		return;
+	/* A device that stalled until a time-out has had as long as the whole back-off gives. */
+	if (lm_now() - began >= LONGEST_BACKOFF)
+		hydrator->failures = FAILURES_TO_PAUSE;
 
 	hydrator->errors_allow =
 		lm_now() + MIN(FIRST_BACKOFF << hydrator->failures, LONGEST_BACKOFF);
@@ -119,6 +122,7 @@ static void note_failure(struct lm_clone *clone, const GError *error)
 struct run {
 	struct lm_clone *clone;
 	uint64_t first, end;
+	lm_time_t began;
 };
 
 static int copy_run(void *arg)
@@ -128,7 +132,7 @@ static int copy_run(void *arg)
 	g_autoptr(GError) error = NULL;
 
 	if (lm_clone_hydrate(clone, run->first, run->end, NULL, &error) < 0)
-		note_failure(clone, error);
+		note_failure(clone, run->began, error);
 	else
 		note_success(clone);
 	clone->hydrator.copies--;
@@ -187,12 +191,12 @@ static int plan_run(struct run *run, GError **error)
 static void start_copy(struct lm_clone *clone, uint64_t first, struct lm_group *copies)
 {
 	struct lm_hydrator *hydrator = &clone->hydrator;
-	struct run run = { .clone = clone, .first = first };
+	struct run run = { .clone = clone, .first = first, .began = lm_now() };
 	g_autoptr(GError) error = NULL;
 
 	if (plan_run(&run, &error) < 0) {
 		hydrator->cursor = first + 1;
-		note_failure(clone, error);
+		note_failure(clone, run.began, error);
 		return;
 	}
 	hydrator->cursor = run.end;

@@ -312,6 +312,9 @@ static void test_a_stalled_source_holds_only_its_own_requests_and_not_for_ever(v
 	lm_assert_ok(stage_submit(stage, LM_ZERO, LM_REQ_FUA, 0, LM_SECTOR, lm_now() + LM_SECOND));
 	g_assert_cmpint(stage_submit(stage, LM_ZERO, 0, REGION, REGION, lm_now() + LM_SECOND), ==,
 			-ETIMEDOUT);
+	lm_co_sleep(20 * LM_SECOND);
+	stage_assert_status(stage, "* rw paused: cannot read the source *timed out");
+	lm_co_sleep(10 * LM_SECOND);
 	lm_assert_ok(lm_mapped_suspend(stage->mapped, NULL));
 	g_assert_cmpuint(info_of(stage).hydrated_regions, ==, 1);
 
