@@ -179,6 +179,10 @@ int lm_clone_create_from_cfgstring(struct lm_call *call, const char *name, uint6
 {
 	struct plan plan = { .name = name, .dest_flags = LM_BACKING_BLANK, .least_size = size };
 
+	if (!lm_param_is_given(call, "source"))
+		return lm_fail(error, ENOENT,
+			       "there is no device '%s': to make it, add ;source=DEV;dest=DEV",
+			       name);
 	read_plan(call, &plan);
 	return create(call, &plan, error);
 }

@@ -423,6 +423,11 @@ static int create_from_cfgstring(struct lm_call *call, const char *name, uint64_
 		.block_bytes = lm_param_size_or(call, "block_size", 0),
 	};
 	g_autofree char *table = NULL;
+
+	if (!lm_param_is_given(call, "origin"))
+		return lm_fail(error, ENOENT,
+			       "there is no device '%s': to make it, add ;origin=DEV", name);
+
 	int r = lm_params_finish(call, error);
 
 	if (r == 0)
