@@ -13,6 +13,7 @@ struct lm_exports {
 	char *state_dir;
 	GMutex mutex;
 	struct lm_membership *current;
+	GList *open;
 	GHashTable *sector_locks; /* name to GRWLock */
 };
 
@@ -101,6 +102,10 @@ int lm_exports_open(const char *state_dir, struct lm_exports **exports, GError *
 
 int lm_exports_close(struct lm_exports *exports, GError **error)
 {
+	/* nbdkit closes no connection's handle once it has been told to quit. */
+	while (exports->open)
+		lm_export_close(exports->open->data);
+
 	int r = lm_client_close(g_steal_pointer(&exports->current->client), error);
 
 	exports_free(exports);
@@ -156,29 +161,38 @@ static int open_device(struct lm_export *export, const char *name, bool wants_to
 }
 
 int lm_export_open(struct lm_exports *exports, const char *name, bool wants_to_write,
-		   struct lm_export *export, GError **error)
+		   struct lm_export **export, GError **error)
 {
 	if (!*name || !g_utf8_validate(name, -1, NULL))
 		return lm_fail(error, ENOENT,
 			       "the client named no export: ask for a device by name");
 
-	*export = (struct lm_export){ .membership = live_membership(exports, error) };
-	if (!export->membership)
-		return -ENOTCONN;
+	struct lm_export opened = { .exports = exports,
+				    .membership = live_membership(exports, error) };
+	int r = opened.membership ? open_device(&opened, name, wants_to_write, error) : -ENOTCONN;
 
-	int r = open_device(export, name, wants_to_write, error);
-
-	if (r < 0)
-		membership_unref(export->membership);
-	else
-		export->sectors = sector_lock(exports, name);
-	return r;
+	if (r < 0) {
+		membership_unref(opened.membership);
+		return r;
+	}
+	opened.sectors = sector_lock(exports, name);
+	*export = g_memdup2(&opened, sizeof(opened));
+	g_mutex_lock(&exports->mutex);
+	exports->open = g_list_prepend(exports->open, *export);
+	g_mutex_unlock(&exports->mutex);
+	return 0;
 }
 
 void lm_export_close(struct lm_export *export)
 {
+	struct lm_exports *exports = export->exports;
+
+	g_mutex_lock(&exports->mutex);
+	exports->open = g_list_remove(exports->open, export);
+	g_mutex_unlock(&exports->mutex);
 	lm_client_close_device(export->membership->client, export->dev);
 	membership_unref(export->membership);
+	g_free(export);
 }
 
 static int submit_sectors(struct lm_export *export, struct lm_req req, void *data)

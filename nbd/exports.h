@@ -10,6 +10,7 @@ struct lm_export {
 	struct lm_dev *dev;
 	bool is_writable;
 	/* private: */
+	struct lm_exports *exports;
 	struct lm_membership *membership;
 	GRWLock *sectors; /* of this name; a write within a sector has it alone */
 };
@@ -18,7 +19,7 @@ struct lm_export {
 LM_MUST_CHECK int lm_exports_open(const char *state_dir, struct lm_exports **exports,
 				  GError **error);
 
-/* Every export has been closed. The error is that of committing for the last time. */
+/* Closes the exports still open, which are idle. The error is that of the last commit. */
 LM_MUST_CHECK int lm_exports_close(struct lm_exports *exports, GError **error);
 
 /* Adds the names, which it allocates, to names. */
@@ -26,7 +27,7 @@ LM_MUST_CHECK int lm_exports_list(struct lm_exports *exports, GPtrArray *names, 
 
 /* A device that may not be written is opened for reading. */
 LM_MUST_CHECK int lm_export_open(struct lm_exports *exports, const char *name, bool wants_to_write,
-				 struct lm_export *export, GError **error);
+				 struct lm_export **export, GError **error);
 void lm_export_close(struct lm_export *export);
 
 /* lm_dev_submit() for a range of any alignment. data stands in for req->buf. */

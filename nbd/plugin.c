@@ -152,23 +152,22 @@ static int lunmap_list_exports(int read_only G_GNUC_UNUSED, int is_tls G_GNUC_UN
 
 static void *lunmap_open(int read_only)
 {
-	g_autofree struct lm_export *export = g_new0(struct lm_export, 1);
+	struct lm_export *export;
 	g_autoptr(GError) error = NULL;
 	const char *name = nbdkit_export_name();
 
 	if (!name)
 		return NULL;
-	if (lm_export_open(server.exports, name, !read_only, export, &error) < 0) {
+	if (lm_export_open(server.exports, name, !read_only, &export, &error) < 0) {
 		report(error);
 		return NULL;
 	}
-	return g_steal_pointer(&export);
+	return export;
 }
 
 static void lunmap_close(void *export)
 {
 	lm_export_close(export);
-	g_free(export);
 }
 
 static struct lm_dev *dev_of(void *export)

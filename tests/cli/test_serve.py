@@ -113,14 +113,17 @@ def test_errors_reach_the_client(served):
     assert answers(url_of(served.socket, "bad"))
 
 
-def test_an_idle_client_holds_its_device_but_not_the_server(served):
+def test_an_idle_client_holds_its_device_but_not_the_server(alone, monkeypatch):
+    # nbdkit itself never frees a connection that is open when it quits.
+    monkeypatch.setenv("LSAN_OPTIONS", "detect_leaks=0")
+    alone.start_owner()
     pipe = subprocess.PIPE
-    argv = ["qemu-io", "-f", "raw", make_disk(served)]
+    argv = ["qemu-io", "-f", "raw", make_disk(alone)]
     with subprocess.Popen(argv, stdin=pipe, stdout=pipe, stderr=pipe) as client:
-        wait_until(lambda: served.json("dm ls")["devices"][0]["open"])
-        assert "an NBD client" in served.fails("disk remove d")
-        served.stop_owner()
-        assert not served.socket.exists()
+        wait_until(lambda: alone.json("dm ls")["devices"][0]["open"])
+        assert "an NBD client" in alone.fails("disk remove d")
+        alone.stop_owner()
+        assert not alone.socket.exists()
         client.kill()
 
 
