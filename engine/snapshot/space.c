@@ -22,6 +22,18 @@ static bool is_low(const struct lm_store *store, uint64_t size)
 	return free_bytes(store, size) <= threshold_bytes(store, size);
 }
 
+static void warn_once(struct lm_snapshot *snapshot, uint64_t size)
+{
+	if (size == snapshot->warned_at_size)
+		return;
+	snapshot->warned_at_size = size;
+	lm_target_event(lm_snapshot_owner(snapshot), LM_EVENT_DATA_LOW,
+			"the snapshot's store has %" PRIu64 " of %" PRIu64 " bytes left; %s",
+			free_bytes(&snapshot->store, size), size,
+			size < snapshot->limit_bytes ? "it will grow"
+						     : "grow it before it overflows");
+}
+
 int lm_snapshot_grow(void *arg)
 {
 	struct lm_snapshot *snapshot = arg;
@@ -30,7 +42,10 @@ int lm_snapshot_grow(void *arg)
 	int r = lm_dev_refresh_size(store->dev);
 	uint64_t size = store->dev->size;
 
-	if (r < 0 || size >= snapshot->limit_bytes || !is_low(store, size))
+	if (!is_low(store, size))
+		return r;
+	warn_once(snapshot, size);
+	if (r < 0 || size >= snapshot->limit_bytes)
 		return r;
 
 	uint64_t step = MAX(size / 2, MAX(LEAST_GROWTH_BYTES, 2 * store->chunk_bytes));
@@ -62,17 +77,9 @@ int lm_snapshot_make_room(struct lm_snapshot *snapshot, lm_time_t deadline)
 void lm_snapshot_watch_space(struct lm_snapshot *snapshot)
 {
 	uint64_t size = snapshot->store.dev->size;
-	bool will_grow = size < snapshot->limit_bytes;
 
-	if (size == snapshot->warned_at_size || !is_low(&snapshot->store, size))
-		return;
-	snapshot->warned_at_size = size;
-	if (will_grow)
+	if (size != snapshot->warned_at_size && is_low(&snapshot->store, size))
 		lm_committer_hurry(&snapshot->grower);
-	lm_target_event(lm_snapshot_owner(snapshot), LM_EVENT_DATA_LOW,
-			"the snapshot's store has %" PRIu64 " of %" PRIu64 " bytes left; %s",
-			free_bytes(&snapshot->store, size), size,
-			will_grow ? "it will grow" : "grow it before it overflows");
 }
 
 /* Clients are told of all the room that there will be, since growth never makes a write fail. */

@@ -140,7 +140,7 @@ static inline bool lm_store_error_may_pass(int r)
 /* For a writer that found the store full. 0 to try again, -ENOSPC if it cannot grow. */
 LM_MUST_CHECK int lm_snapshot_make_room(struct lm_snapshot *snapshot, lm_time_t deadline);
 
-/* Warns, and starts growth, if the store is filling up. */
+/* Has the grower warn and act if the store is filling up. Never yields. */
 void lm_snapshot_watch_space(struct lm_snapshot *snapshot);
 
 void lm_snapshot_get_space(struct lm_snapshot *snapshot, struct lm_space *space);

@@ -338,6 +338,15 @@ static void test_no_writer_outruns_growth(void)
 	assert_invalid(stuck);
 }
 
+static void test_a_store_that_fills_in_one_write_warns_too(void)
+{
+	g_autoptr(scene_t) scene = scene_new(LM_MIB, 1);
+
+	add_growing(scene, LM_MIB);
+	lm_test_fill(scene->origin.dev, 0, 8 * CHUNK, 0x22);
+	g_assert_cmpuint(lm_rig_count_events(scene->rig, LM_EVENT_DATA_LOW), ==, 1);
+}
+
 static void test_a_store_warns_and_grows_before_it_is_full(void)
 {
 	g_autoptr(scene_t) scene = scene_new(LM_MIB, 1);
@@ -408,5 +417,7 @@ int main(int argc, char **argv)
 		    test_a_store_warns_and_grows_before_it_is_full);
 	lm_test_add("/snapshot/store/a-transient-store-survives-a-reload-and-no-more",
 		    test_a_transient_store_survives_a_reload_and_no_more);
+	lm_test_add("/snapshot/store/a-store-that-fills-in-one-write-warns-too",
+		    test_a_store_that_fills_in_one_write_warns_too);
 	return g_test_run();
 }
