@@ -15,6 +15,7 @@ enum {
 G_STATIC_ASSERT(VALUES_AT + LM_ARRAY_BLOCK_BYTES == LM_BLOCK_SIZE);
 
 #define POINTER_SIZE 8
+#define READ_AHEAD_BLOCKS 16
 #define MIN_POINTERS_PER_NODE 84
 
 static uint32_t values_per_block(uint32_t value_size)
@@ -238,6 +239,23 @@ int lm_array_read(const struct lm_array *array, lm_block_t root, uint64_t first,
 		done += span.count;
 	}
 	return 0;
+}
+
+void lm_array_read_ahead(const struct lm_array *array, lm_block_t root, uint64_t index)
+{
+	struct lm_btree tree = index_of(array);
+	uint64_t key = index / values_per_block(array->value_size);
+	uint8_t pointer[POINTER_SIZE];
+
+	if (key % READ_AHEAD_BLOCKS != 0)
+		return;
+	/* The end of the array stops it, and the walk itself will report any other failure. */
+	for (uint64_t ahead = key + READ_AHEAD_BLOCKS;
+	     ahead < key + UINT64_C(2) * READ_AHEAD_BLOCKS; ahead++) {
+		if (lm_btree_lookup(&tree, root, ahead, pointer) < 0)
+			return;
+		lm_cache_prefetch(lm_txn_cache(array->txn), lm_get_le64(pointer));
+	}
 }
 
 static int write_span(const struct lm_array *array, lm_block_t *root, const struct span *span,

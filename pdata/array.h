@@ -29,6 +29,9 @@ LM_MUST_CHECK int lm_array_resize(const struct lm_array *array, lm_block_t *root
 LM_MUST_CHECK int lm_array_read(const struct lm_array *array, lm_block_t root, uint64_t first,
 				uint64_t count, void *values);
 
+/* For a walk that comes to each block in turn and is now at index: starts reading those ahead. */
+void lm_array_read_ahead(const struct lm_array *array, lm_block_t root, uint64_t index);
+
 /* Blocks that hold these values already are left alone. */
 LM_MUST_CHECK int lm_array_write(const struct lm_array *array, lm_block_t *root, uint64_t first,
 				 uint64_t count, const void *values);

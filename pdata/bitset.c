@@ -73,12 +73,16 @@ int lm_bitset_set(struct lm_txn *txn, lm_block_t *root, uint64_t first, uint64_t
 int lm_bitset_load(struct lm_txn *txn, lm_block_t root, uint64_t first, uint64_t end,
 		   struct lm_bits *into)
 {
+	struct lm_array array = array_in(txn);
 	uint64_t words[BLOCK_WORDS];
 
 	for (uint64_t at = first; at < end; at += LM_BITSET_BLOCK_BITS) {
 		uint64_t bits = MIN(end - at, LM_BITSET_BLOCK_BITS);
 		uint64_t count = lm_bits_word_count(bits);
 		uint64_t *target = into->words + (at - first) / LM_WORD_BITS;
+
+		lm_array_read_ahead(&array, root, at / LM_WORD_BITS);
+
 		int r = read_words(txn, root, at / LM_WORD_BITS, count, words);
 
 		if (r < 0)

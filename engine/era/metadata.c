@@ -298,6 +298,9 @@ static int find_in_array(const struct lm_era_metadata *md, uint32_t since, uint6
 
 	for (uint64_t at = first; at < end; at += ERAS_PER_BLOCK) {
 		uint64_t count = MIN(end - at, ERAS_PER_BLOCK);
+
+		lm_array_read_ahead(&array, md->super.array_root, at);
+
 		int r = lm_array_read(&array, md->super.array_root, at, count, eras);
 
 		if (r < 0)
