@@ -52,19 +52,25 @@ int lm_mirror_read(struct lm_mirror *mirror, unsigned legs, const struct lm_req 
 	return r;
 }
 
-static int read_anywhere(struct lm_mirror *mirror, const struct lm_req *req)
+static bool is_synced(const struct lm_mirror *mirror, uint64_t offset, uint64_t length)
 {
 	uint64_t region_bytes = mirror->config->region_bytes;
-	unsigned legs = lm_mirror_legs_in(mirror, LM_LEG_CURRENT), source;
-	int r = lm_mirror_read(mirror, legs, req, &source);
+	uint64_t end = lm_div_round_up(offset + length, region_bytes);
+
+	return lm_bits_find(&mirror->unsynced, true, offset / region_bytes, end) == end;
+}
+
+static int read_anywhere(struct lm_mirror *mirror, const struct lm_req *req, unsigned *source)
+{
+	unsigned legs = lm_mirror_legs_in(mirror, LM_LEG_CURRENT);
+	int r = lm_mirror_read(mirror, legs, req, source);
 	if (r == 0 || is_late(req, r))
 		return r;
 
 	/* The legs that are catching up are as good where they have done so. */
-	uint64_t end = lm_div_round_up(req->offset + req->length, region_bytes);
 	legs = ~legs & ((1U << mirror->config->leg_count) - 1);
-	if (lm_bits_find(&mirror->unsynced, true, req->offset / region_bytes, end) == end &&
-	    lm_mirror_read(mirror, legs, req, &source) == 0)
+	if (is_synced(mirror, req->offset, req->length) &&
+	    lm_mirror_read(mirror, legs, req, source) == 0)
 		return 0;
 	return r;
 }
@@ -223,13 +229,43 @@ static int discard(struct lm_mirror *mirror, const struct lm_req *req)
 	return write_everywhere(mirror, &zero);
 }
 
+/* After a crash, current legs may differ in writes that were never flushed. */
+static bool may_change_with_leg(const struct lm_mirror *mirror, uint64_t offset, uint64_t length)
+{
+	return __builtin_popcount(lm_mirror_legs_in(mirror, LM_LEG_CURRENT)) > 1 &&
+	       !mirror->target.dev.read_only && !is_synced(mirror, offset, length);
+}
+
+/* The reader will build on what it has seen, so that must outlive the leg that it came from. */
+static int read_and_settle(struct lm_mirror *mirror, const struct lm_req *req)
+{
+	struct lm_mirror_change change;
+	struct lm_req copy = *req;
+	unsigned source;
+	int r = lm_mirror_begin_change(mirror, &change, req->offset, req->length, req->deadline);
+	if (r < 0)
+		return r;
+
+	r = read_anywhere(mirror, req, &source);
+	if (r == 0) {
+		copy.op = lm_buf_is_zero(req->buf, req->length) ? LM_ZERO : LM_WRITE;
+		copy.flags = copy.op == LM_ZERO ? LM_REQ_UNMAP : 0;
+		r = lm_mirror_spread(mirror, &copy, 1U << source, LM_HEALTH_COPY_FAILED);
+	}
+	lm_mirror_end_change(mirror, &change);
+	return r;
+}
+
 int lm_mirror_submit(struct lm_dev *dev, const struct lm_req *req)
 {
 	struct lm_mirror *mirror = mirror_of(dev);
+	unsigned source;
 
 	switch (req->op) {
 	case LM_READ:
-		return read_anywhere(mirror, req);
+		return may_change_with_leg(mirror, req->offset, req->length)
+			       ? read_and_settle(mirror, req)
+			       : read_anywhere(mirror, req, &source);
 	case LM_FLUSH:
 		return dev->read_only ? 0 : lm_mirror_flush(mirror, req->deadline);
 	case LM_DISCARD:

@@ -599,6 +599,22 @@ static void test_power_cut_at_any_point_loses_nothing(void)
 	}
 }
 
+static void test_what_was_read_after_a_crash_outlives_its_leg(void)
+{
+	g_autoptr(lm_rig_t) rig = new_rig(1);
+
+	lm_test_fill(load_and_sync(rig, LM_LOAD_CREATE, DISK_LOG A_B), REGION, REGION, 1);
+	lm_ram_disk_settings(lm_rig_dev(rig, "a"))->cut = LM_RAM_CUT_KEEPS_ALL;
+	lm_ram_disk_settings(lm_rig_dev(rig, "b"))->cut = LM_RAM_CUT_LOSES_ALL;
+	lm_rig_cut_power(rig);
+
+	struct lm_dev *dev = lm_rig_load(rig, "m", LM_LOAD_NO_BACKGROUND, DISK_LOG A_B);
+	lm_ram_disk_fail(lm_rig_dev(rig, "a"), LM_OP_BIT(LM_READ), 2, UINT64_MAX, -EIO);
+	lm_assert_filled(dev, REGION, REGION, 1);
+	lm_assert_filled(dev, REGION, REGION, 1);
+	g_assert_true(lm_ram_disk_has_failed(lm_rig_dev(rig, "a")));
+}
+
 int main(int argc, char **argv)
 {
 	g_test_init(&argc, &argv, NULL);
@@ -652,5 +668,7 @@ int main(int argc, char **argv)
 		    test_overlapping_writes_during_resync_leave_legs_alike);
 	lm_test_add("/mirror/power-cut-at-any-point-loses-nothing",
 		    test_power_cut_at_any_point_loses_nothing);
+	lm_test_add("/mirror/what-was-read-after-a-crash-outlives-its-leg",
+		    test_what_was_read_after_a_crash_outlives_its_leg);
 	return g_test_run();
 }
