@@ -88,6 +88,14 @@ class Lunmap:
         self.started.append(process)
         return process
 
+    def start_copy(self, source: str, dest: str) -> subprocess.Popen[bytes]:
+        """Starts a copy, and returns once it has a device open."""
+        process = self.start("copy", source, dest)
+        # Were the next command to become the owner, it would have to outstay the copy.
+        wait_until((self.state / "control.sock").exists)
+        wait_until(lambda: any(device["open"] for device in self.json("dm ls")["devices"]))
+        return process
+
     def read(self, name: str) -> bytes:
         return self.output("copy", f"@{name}", "-")
 
