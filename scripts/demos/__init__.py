@@ -1,0 +1,1 @@
+"""What scripts/demo runs: the tour, the serving guest and its clients."""
