@@ -13,7 +13,7 @@
 struct end {
 	char *word;
 	struct lm_copy_end io;
-	bool is_file, is_new;
+	bool is_file, is_new, is_from_owner;
 	uint64_t file_bytes; /* before the copy */
 };
 
@@ -41,6 +41,20 @@ static bool is_pipe(const struct end *end)
 	return strcmp(end->word, "-") == 0;
 }
 
+/* A source that is busy may be one of the owner's own, such as an external origin. */
+static int open_source_file(struct job *job, struct end *end, GError **error)
+{
+	struct lm_client *client;
+	int r = lm_file_open(job->loop, end->word, LM_FILE_READ_ONLY, &end->io.dev, error);
+
+	if (r != -EBUSY || lm_cli_client(job->invocation, &client, NULL) < 0 ||
+	    lm_client_open_backing(client, end->word, "a copy", &end->io.dev, NULL) < 0)
+		return r;
+	end->is_from_owner = true;
+	g_clear_error(error);
+	return 0;
+}
+
 static int open_path(struct job *job, struct end *end, bool writable, GError **error)
 {
 	struct stat status;
@@ -53,11 +67,10 @@ static int open_path(struct job *job, struct end *end, bool writable, GError **e
 				       "%s does not exist: make a full copy first, without "
 				       "--changed-since",
 				       end->word);
-		if (g_str_has_prefix(end->word, "/dev/") &&
-		    !g_str_has_prefix(end->word, "/dev/shm/"))
-			return lm_fail(error, ENOENT, "there is no disk %s: see lsblk", end->word);
 
-		int r = lm_file_create(end->word, 0, false, error);
+		int r = lm_path_check_creatable(end->word, error);
+		if (r == 0)
+			r = lm_file_create(end->word, 0, false, error);
 		if (r < 0)
 			return r;
 		end->is_new = true;
@@ -70,8 +83,8 @@ static int open_path(struct job *job, struct end *end, bool writable, GError **e
 	}
 	end->is_file = S_ISREG(status.st_mode);
 	end->file_bytes = (uint64_t)status.st_size;
-	return lm_file_open(job->loop, end->word, writable ? 0 : LM_FILE_READ_ONLY, &end->io.dev,
-			    error);
+	return writable ? lm_file_open(job->loop, end->word, 0, &end->io.dev, error)
+			: open_source_file(job, end, error);
 }
 
 static int open_end(struct job *job, struct end *end, bool writable, GError **error)
@@ -84,6 +97,7 @@ static int open_end(struct job *job, struct end *end, bool writable, GError **er
 		return 0;
 	}
 	if (end->word[0] == '@') {
+		end->is_from_owner = true;
 		r = lm_cli_client(job->invocation, &client, error);
 		return r < 0 ? r
 			     : lm_client_open_device(client, end->word + 1, writable, "a copy",
@@ -97,7 +111,7 @@ static int open_end(struct job *job, struct end *end, bool writable, GError **er
 
 static void close_end(struct job *job, struct end *end)
 {
-	if (end->io.dev && end->word[0] == '@')
+	if (end->io.dev && end->is_from_owner)
 		lm_client_close_device(job->invocation->client, end->io.dev);
 	else
 		lm_dev_unref(end->io.dev);

@@ -70,7 +70,7 @@ LM_MUST_CHECK int lm_handle_open(struct lm_call *call, const char *name, const c
 LM_MUST_CHECK int lm_handle_attach(struct lm_call *call, struct lm_handle *handle, bool writable,
 				   struct lm_dev **dev, GError **error);
 
-/* Both steps at once. */
+/* Both steps at once. For reading, name may also be a path that some table has. */
 LM_MUST_CHECK int lm_handle_open_attached(struct lm_call *call, const char *name, const char *user,
 					  bool writable, struct lm_handle **handle,
 					  struct lm_dev **dev, GError **error);

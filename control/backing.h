@@ -7,6 +7,9 @@
 /* Whether it is a path, rather than one of the other three. */
 bool lm_word_is_path(const char *word);
 
+/* Refuses to make a file under /dev, where a disk was surely meant. */
+LM_MUST_CHECK int lm_path_check_creatable(const char *path, GError **error);
+
 /* The word as it is stored: a relative path starts at directory, or is refused if that is NULL. */
 LM_MUST_CHECK int lm_word_resolve(const char *word, const char *directory, char **resolved,
 				  GError **error);

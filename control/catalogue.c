@@ -263,19 +263,27 @@ static int run_statement(struct lm_catalogue *catalogue, json_t *rows, GError **
 	return r;
 }
 
+/* A new array of the rows, or NULL after a failure. */
+static json_t *query(struct lm_catalogue *catalogue, int *r, GError **error, const char *sql,
+		     const char *types, va_list *values)
+{
+	g_autoptr(GRecMutexLocker) locker = g_rec_mutex_locker_new(&catalogue->mutex);
+	g_autoptr(json_t) rows = json_array();
+
+	*r = run_statement(catalogue, rows, error, sql, types, values);
+	return *r < 0 ? NULL : g_steal_pointer(&rows);
+}
+
 int lm_sql(struct lm_catalogue *catalogue, json_t **rows, GError **error, const char *sql,
 	   const char *types, ...)
 {
-	g_autoptr(json_t) found = json_array();
 	va_list values;
+	int r;
 
 	va_start(values, types);
-	g_rec_mutex_lock(&catalogue->mutex);
-	int r = run_statement(catalogue, found, error, sql, types, &values);
-	g_rec_mutex_unlock(&catalogue->mutex);
+	g_autoptr(json_t) found = query(catalogue, &r, error, sql, types, &values);
 	va_end(values);
-
-	if (r == 0 && rows)
+	if (rows)
 		*rows = g_steal_pointer(&found);
 	return r;
 }
@@ -283,17 +291,13 @@ int lm_sql(struct lm_catalogue *catalogue, json_t **rows, GError **error, const 
 int lm_sql_row(struct lm_catalogue *catalogue, json_t **row, GError **error, const char *sql,
 	       const char *types, ...)
 {
-	g_autoptr(json_t) found = json_array();
 	va_list values;
+	int r;
 
 	va_start(values, types);
-	g_rec_mutex_lock(&catalogue->mutex);
-	int r = run_statement(catalogue, found, error, sql, types, &values);
-	g_rec_mutex_unlock(&catalogue->mutex);
+	g_autoptr(json_t) found = query(catalogue, &r, error, sql, types, &values);
 	va_end(values);
-
-	if (r == 0)
-		*row = json_incref(json_array_get(found, 0));
+	*row = json_incref(json_array_get(found, 0));
 	return r;
 }
 

@@ -230,8 +230,8 @@ static int open_channel(struct lm_client *client, const char *name, bool writabl
 	return r;
 }
 
-int lm_client_open_device(struct lm_client *client, const char *name, bool writable,
-			  const char *user, struct lm_dev **dev, GError **error)
+static int open_any(struct lm_client *client, const char *name, bool writable, const char *user,
+		    struct lm_dev **dev, GError **error)
 {
 	struct opened opened = { 0 };
 
@@ -247,6 +247,21 @@ int lm_client_open_device(struct lm_client *client, const char *name, bool writa
 	g_array_append_val(client->opened, opened);
 	*dev = opened.dev;
 	return 0;
+}
+
+int lm_client_open_device(struct lm_client *client, const char *name, bool writable,
+			  const char *user, struct lm_dev **dev, GError **error)
+{
+	/* The name may come from the network, which has no business with files. */
+	if (name[0] == '/')
+		return lm_fail(error, ENOENT, "a path is no device's name: see 'lunmap dm ls'");
+	return open_any(client, name, writable, user, dev, error);
+}
+
+int lm_client_open_backing(struct lm_client *client, const char *path, const char *user,
+			   struct lm_dev **dev, GError **error)
+{
+	return open_any(client, path, false, user, dev, error);
 }
 
 /* In the owner, a device that is open several times has several handles. Readers go first. */

@@ -47,5 +47,9 @@ LM_MUST_CHECK int lm_client_call(struct lm_client *client, const char *method, j
 LM_MUST_CHECK int lm_client_open_device(struct lm_client *client, const char *name, bool writable,
 					const char *user, struct lm_dev **dev, GError **error);
 
-/* Gives back the reference from one lm_client_open_device(). Does not flush. */
+/* Opens, for reading, the absolute path of a file or disk that one of the owner's tables has. */
+LM_MUST_CHECK int lm_client_open_backing(struct lm_client *client, const char *path,
+					 const char *user, struct lm_dev **dev, GError **error);
+
+/* Gives back the reference from one of those two. Does not flush. */
 void lm_client_close_device(struct lm_client *client, struct lm_dev *dev);

@@ -6,6 +6,20 @@
 #include "control/device.h"
 #include "control/names.h"
 
+static struct lm_handle *handle_new(struct lm_control *control, int64_t id, const char *user,
+				    const char *cfgstring)
+{
+	g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&control->mutex);
+	struct lm_handle *handle = g_new0(struct lm_handle, 1);
+
+	handle->control = control;
+	handle->id = id;
+	handle->user = g_strdup(user);
+	handle->cfgstring = g_strdup(cfgstring);
+	g_ptr_array_add(control->handles, handle);
+	return handle;
+}
+
 int lm_handle_open(struct lm_call *call, const char *name, const char *user, const char *cfgstring,
 		   struct lm_handle **result, GError **error)
 {
@@ -16,17 +30,8 @@ int lm_handle_open(struct lm_call *call, const char *name, const char *user, con
 		return r;
 
 	r = lm_record_find(call->catalogue, name, NULL, &record, error);
-	if (r == 0) {
-		g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&call->control->mutex);
-		struct lm_handle *handle = g_new0(struct lm_handle, 1);
-
-		handle->control = call->control;
-		handle->id = record->id;
-		handle->user = g_strdup(user);
-		handle->cfgstring = g_strdup(cfgstring);
-		g_ptr_array_add(call->control->handles, handle);
-		*result = handle;
-	}
+	if (r == 0)
+		*result = handle_new(call->control, record->id, user, cfgstring);
 	lm_call_unlock(call, name, was_held);
 	return r;
 }
@@ -57,9 +62,28 @@ int lm_handle_attach(struct lm_call *call, struct lm_handle *handle, bool writab
 	return 0;
 }
 
+/* The owner's claim on a file shuts out other readers, so they read through the owner. */
+static int open_backing(struct lm_call *call, const char *path, const char *user,
+			struct lm_handle **handle, struct lm_dev **dev, GError **error)
+{
+	g_autoptr(json_t) users = NULL;
+	int r = lm_record_users(call->catalogue, path, &users, error);
+
+	if (r == 0 && json_array_size(users) == 0)
+		r = lm_fail(error, ENOENT, "no device is made of %s: see 'lunmap dm deps'", path);
+	if (r == 0)
+		r = lm_backing_get(call, path, false, dev, error);
+	if (r == 0)
+		*handle = handle_new(call->control, 0, user, NULL);
+	return r;
+}
+
 int lm_handle_open_attached(struct lm_call *call, const char *name, const char *user, bool writable,
 			    struct lm_handle **handle, struct lm_dev **dev, GError **error)
 {
+	if (name[0] == '/' && !writable)
+		return open_backing(call, name, user, handle, dev, error);
+
 	int r = lm_handle_open(call, name, user, NULL, handle, error);
 	if (r < 0)
 		return r;

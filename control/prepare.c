@@ -75,12 +75,12 @@ void lm_files_dispose(struct lm_catalogue *catalogue)
 static int make_file(struct lm_call *call, const char *path, uint64_t size, unsigned flags,
 		     GError **error)
 {
-	if (size == 0)
-		return lm_fail(error, ENOENT, "%s does not exist: give a size to create it", path);
-	if (g_str_has_prefix(path, "/dev/") && !g_str_has_prefix(path, "/dev/shm/"))
-		return lm_fail(error, ENOENT, "there is no disk %s: see lsblk", path);
+	int r = lm_path_check_creatable(path, error);
 
-	int r = lm_file_create(path, size, flags & LM_BACKING_PREALLOCATE, error);
+	if (r == 0 && size == 0)
+		r = lm_fail(error, ENOENT, "%s does not exist: give a size to create it", path);
+	if (r == 0)
+		r = lm_file_create(path, size, flags & LM_BACKING_PREALLOCATE, error);
 	if (r < 0)
 		return r;
 

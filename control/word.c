@@ -18,6 +18,13 @@ bool lm_word_is_path(const char *word)
 	return word[0] != '@' && !is_device_number(word) && !lm_remote_is_url(word);
 }
 
+int lm_path_check_creatable(const char *path, GError **error)
+{
+	if (g_str_has_prefix(path, "/dev/") && !g_str_has_prefix(path, "/dev/shm/"))
+		return lm_fail(error, ENOENT, "there is no disk %s: see lsblk", path);
+	return 0;
+}
+
 /* Numbers change from boot to boot more readily than names do. */
 static int resolve_device_number(const char *word, char **resolved, GError **error)
 {
