@@ -21,10 +21,10 @@ char *lm_word_public(const char *word);
 char *lm_table_public(const char *table);
 
 /* The word at this position, from 0, among the devices of a table's first line; or NULL. */
-char *lm_table_word(const char *table, unsigned position);
+char *lm_table_word(const char *text, unsigned position);
 
 /* Whether a stored table is one line of this target. */
-bool lm_table_is(const char *table, const char *target);
+bool lm_table_is(const char *text, const char *target);
 
 /* A new array that borrows the struct lm_table_dev of every line. */
 GPtrArray *lm_table_devs(const struct lm_table *table);

@@ -102,7 +102,7 @@ bool lm_redo_logs_exist(struct lm_control *control, const char *serial);
 void lm_redo_logs_remove(struct lm_control *control, const char *serial);
 
 void lm_events_start(struct lm_control *control);
-void lm_events_raise(struct lm_control *control, int64_t id, enum lm_event event, const char *text);
+void lm_events_raise(struct lm_control *control, int64_t id, enum lm_event kind, const char *text);
 
 /* Activates the devices that may have background work, and does not wait for them. */
 void lm_events_start_devices(struct lm_control *control);

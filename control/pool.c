@@ -142,14 +142,13 @@ static json_t *describe_usage(const struct lm_pool_info *info)
 
 	return json_pack(
 		"{ss sb sI sI sf sI sI sf sI si}", "mode", MODES[info->mode], "needs_check",
-		info->needs_check, "used", (json_int_t)(info->used_data_blocks * info->block_bytes),
-		"free", (json_int_t)(free_blocks * info->block_bytes), "used_percent",
+		info->needs_check, "used", lm_bytes_of(info->used_data_blocks, info->block_bytes),
+		"free", lm_bytes_of(free_blocks, info->block_bytes), "used_percent",
 		percent(info->used_data_blocks, info->data_blocks), "metadata_size",
-		(json_int_t)(info->metadata_blocks * LM_METADATA_BLOCK), "metadata_used",
-		(json_int_t)(info->used_metadata_blocks * LM_METADATA_BLOCK),
-		"metadata_used_percent", percent(info->used_metadata_blocks, info->metadata_blocks),
-		"transaction_id", (json_int_t)info->transaction_id, "pending_deletes",
-		info->pending_deletes);
+		lm_bytes_of(info->metadata_blocks, LM_METADATA_BLOCK), "metadata_used",
+		lm_bytes_of(info->used_metadata_blocks, LM_METADATA_BLOCK), "metadata_used_percent",
+		percent(info->used_metadata_blocks, info->metadata_blocks), "transaction_id",
+		(json_int_t)info->transaction_id, "pending_deletes", info->pending_deletes);
 }
 
 static json_t *describe_settings(const struct lm_record *pool, const struct lm_pool_table *table)

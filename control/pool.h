@@ -28,6 +28,14 @@ char *lm_pool_table_format(const struct lm_pool_table *table);
 void lm_pool_table_clear(struct lm_pool_table *table);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(lm_pool_table_t, lm_pool_table_clear)
 
+/* Bytes, as JSON takes them. */
+static inline json_int_t lm_bytes_of(uint64_t blocks, uint64_t block_bytes)
+{
+	uint64_t bytes = blocks * block_bytes;
+
+	return (json_int_t)bytes;
+}
+
 /* Activates the pool and runs fn on its loop. */
 LM_MUST_CHECK int lm_with_pool(struct lm_call *call, const char *name,
 			       int (*fn)(struct lm_pool *pool, void *arg, GError **error),

@@ -150,7 +150,7 @@ int lm_pool_grow_method(struct lm_call *call, GError **error)
 	return lm_call_return(call,
 			      json_pack("{ss sI sI}", "name", name, "size", (json_int_t)table.size,
 					"metadata_size",
-					(json_int_t)(after.metadata_blocks * LM_METADATA_BLOCK)));
+					lm_bytes_of(after.metadata_blocks, LM_METADATA_BLOCK)));
 }
 
 static uint64_t growth_limit(const struct lm_record *pool, uint64_t block_bytes)

@@ -55,8 +55,8 @@ static json_t *describe_usage(const struct usage *usage, uint32_t id)
 	if (!info)
 		return json_pack("{ss}", "error", "the pool has no thin device of this id");
 
-	json_int_t mapped = (json_int_t)(info->mapped_blocks * usage->block_bytes);
-	json_int_t exclusive = (json_int_t)(info->exclusive_blocks * usage->block_bytes);
+	json_int_t mapped = lm_bytes_of(info->mapped_blocks, usage->block_bytes);
+	json_int_t exclusive = lm_bytes_of(info->exclusive_blocks, usage->block_bytes);
 	if (!usage->counts_exclusive)
 		return json_pack("{sI}", "mapped", mapped);
 	return json_pack("{sI sI sI}", "mapped", mapped, "exclusive", exclusive, "shared",
