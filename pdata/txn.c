@@ -339,10 +339,11 @@ int lm_txn_abort(struct lm_txn *txn)
 	txn->is_damaged = true;
 
 	/* A failed write of block 0 may have reached the disk's cache, and no further. */
-	int r = txn->is_writing ? lm_dev_flush(txn->dev) : 0;
-	int load_result = load(txn, NULL);
-	txn->is_damaged |= r < 0;
-	return load_result;
+	if (txn->is_writing && lm_dev_flush(txn->dev) < 0) {
+		txn->is_writing = false;
+		lm_cache_allow_spill(txn->cache, false);
+	}
+	return load(txn, NULL);
 }
 
 int lm_txn_set_durable_flags(struct lm_txn *txn, uint32_t flags)

@@ -97,7 +97,10 @@ LM_MUST_CHECK int lm_txn_seal(struct lm_txn *txn);
 /* Flush the data that the sealed metadata describes first. */
 LM_MUST_CHECK int lm_txn_persist(struct lm_txn *txn);
 
-/* Forgets the sealed and the open transaction, and reads block 0 again. Not while persisting. */
+/*
+ * Forgets the sealed and the open transaction, and reads block 0 again. Not while persisting. If
+ * the device cannot be flushed, nothing is written until lm_txn_start_writing() has succeeded.
+ */
 LM_MUST_CHECK int lm_txn_abort(struct lm_txn *txn);
 
 /* Durably sets bits in the flags of block 0, and commits nothing else. For use after an abort. */

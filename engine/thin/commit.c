@@ -97,15 +97,6 @@ int lm_pool_begin_change(struct lm_pool *pool, enum lm_change_kind kind, lm_time
 	}
 }
 
-static void mark_lost_writes(void *id, void *value, void *arg)
-{
-	struct lm_volume *volume = value;
-	const struct lm_pool *pool = arg;
-
-	(void)id;
-	volume->has_lost_writes |= volume->changed_in > pool->durable_serial;
-}
-
 /*
  * Goes back to the state on disk, and then replays the log: writes that were acknowledged stay
  * readable, though no flush can make them durable until the pool is writable again.
@@ -114,10 +105,7 @@ static int fall_back(struct lm_pool *pool)
 {
 	int r = lm_thin_metadata_abort(pool->metadata);
 
-	if (r < 0 || lm_pool_replay(pool) == 0)
-		return r;
-	g_hash_table_foreach(pool->metadata->volumes, mark_lost_writes, pool);
-	return lm_thin_metadata_abort(pool->metadata);
+	return r < 0 || lm_pool_replay(pool) == 0 ? r : lm_pool_abandon_replay(pool);
 }
 
 /* The lock is held for writing. */
@@ -230,6 +218,7 @@ static void finish_commit(struct lm_pool *pool, uint64_t serial, GArray *freed)
 {
 	pool->durable_serial = serial;
 	pool->nr_commits++;
+	g_ptr_array_set_size(pool->replayed, 0);
 	if (pool->is_logging)
 		lm_redo_log_retire(pool->log);
 	lm_pool_reclaim(pool, freed);

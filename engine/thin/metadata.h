@@ -41,7 +41,6 @@ typedef struct lm_volume {
 
 	/* The rest is the pool's. */
 	unsigned nr_tables;
-	bool has_lost_writes;
 	struct lm_gate writes;
 	struct lm_range_lock remapping; /* of virtual blocks */
 } lm_volume_t;

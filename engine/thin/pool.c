@@ -15,6 +15,7 @@ static struct lm_pool *pool_new(const struct lm_pool_config *config,
 	pool->features = config->features;
 	pool->mode = LM_POOL_READ_ONLY;
 	pool->metadata = metadata;
+	pool->replayed = g_ptr_array_new_with_free_func((GDestroyNotify)lm_volume_put);
 	pool->space.timeout = DEFAULT_NO_SPACE_TIMEOUT;
 	pool->space.to_reclaim = g_array_new(false, false, sizeof(struct lm_run));
 
@@ -49,6 +50,7 @@ void lm_pool_unref(struct lm_pool *pool)
 		return;
 	wait_until_idle(pool);
 	lm_redo_log_free(pool->log);
+	g_ptr_array_unref(pool->replayed);
 	lm_thin_metadata_free(pool->metadata);
 	g_array_unref(pool->space.to_reclaim);
 	lm_dev_unref(pool->metadata_dev);
@@ -66,11 +68,9 @@ static int recover(struct lm_pool *pool, const struct lm_target_spec *spec, GErr
 
 	bool is_new = pool->metadata->is_dirty;
 	r = is_new ? 0 : lm_pool_replay(pool);
-	if (r == -EBADMSG) {
-		/* It cannot get better, and refusing to open would hide the healthy volumes too. */
-		r = lm_thin_metadata_abort(pool->metadata);
-		pool->metadata->is_damaged = true;
-	}
+	/* It may never get better, and refusing to open would hide the healthy volumes too. */
+	if (r == -EBADMSG)
+		r = lm_pool_abandon_replay(pool);
 	return r < 0 ? lm_fail_errno(error, r, "cannot recover the pool's latest writes") : 0;
 }
 
@@ -233,7 +233,8 @@ static void let_requests_in(struct lm_pool *pool)
 	lm_waitq_wake_all(&pool->space.changed);
 }
 
-int lm_pool_resume(struct lm_pool *pool, struct lm_target *target, GError **error)
+int lm_pool_resume(struct lm_pool *pool, struct lm_target *target, bool is_new_table,
+		   GError **error)
 {
 	/* A first resume raises no event for the mode it starts in. */
 	if (pool->target)
@@ -241,8 +242,12 @@ int lm_pool_resume(struct lm_pool *pool, struct lm_target *target, GError **erro
 	adopt_table(pool, target);
 
 	int r = enter_mode_of_table(pool, target);
-	if (r < 0)
+	if (r < 0 && is_new_table)
 		return lm_fail_errno(error, r, "cannot write the pool's metadata");
+
+	/* There is no other table to go back to, and the volumes' requests would wait for ever. */
+	if (r < 0)
+		lm_pool_set_mode(pool, LM_POOL_READ_ONLY);
 
 	pool->target = target;
 	if (obstacle_to_writing(pool))

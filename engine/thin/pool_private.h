@@ -72,7 +72,9 @@ struct lm_pool {
 	uint64_t durable_serial, nr_commits, nr_aborts;
 	bool is_persisting;
 	struct lm_redo_log *log;
-	bool is_logging; /* otherwise the log holds, at most, what was replayed from it */
+	bool is_logging;     /* otherwise the log holds, at most, what was replayed from it */
+	bool lacks_log;	     /* it could not be replayed: see lm_pool_abandon_replay() */
+	GPtrArray *replayed; /* volumes, held until the next commit so that a flush knows of it */
 
 	struct lm_pool_space space;
 	bool is_reaping;
@@ -86,7 +88,8 @@ LM_MUST_CHECK int lm_pool_open(const struct lm_target_spec *spec, struct lm_pool
 struct lm_pool *lm_pool_ref(struct lm_pool *pool);
 void lm_pool_unref(struct lm_pool *pool);
 
-LM_MUST_CHECK int lm_pool_resume(struct lm_pool *pool, struct lm_target *target, GError **error);
+LM_MUST_CHECK int lm_pool_resume(struct lm_pool *pool, struct lm_target *target, bool is_new_table,
+				 GError **error);
 LM_MUST_CHECK int lm_pool_suspend(struct lm_pool *pool, GError **error);
 
 /* The target is about to go. After the last one, the requests of any volumes left over fail. */
@@ -144,6 +147,16 @@ LM_MUST_CHECK int lm_pool_unmap_logged(struct lm_pool *pool, struct lm_volume *v
 
 /* Applies the log to the state on disk, in memory. After a failure, abort. */
 LM_MUST_CHECK int lm_pool_replay(struct lm_pool *pool);
+
+/*
+ * After a failed replay: goes back to the state on disk, read-only until the pool is next opened.
+ * The log is kept for then. Meanwhile the blocks that it names can be neither read nor written.
+ */
+LM_MUST_CHECK int lm_pool_abandon_replay(struct lm_pool *pool);
+
+/* The first virtual block in [first, end) that has such a change, or end. Needs no lock. */
+uint64_t lm_pool_first_lost_block(const struct lm_pool *pool, const struct lm_volume *volume,
+				  uint64_t first, uint64_t end);
 
 /* space.c: data blocks. */
 

@@ -4,6 +4,7 @@
 struct pool_target {
 	struct lm_target target;
 	struct lm_pool *pool;
+	bool was_resumed;
 };
 
 static const char *const feature_names[] = {
@@ -164,7 +165,11 @@ static int create(const struct lm_target_spec *spec, struct lm_target **target, 
 
 static int resume(struct lm_target *target, GError **error)
 {
-	return lm_pool_resume(lm_pool_of(target), target, error);
+	struct pool_target *self = lm_container_of(target, struct pool_target, target);
+	int r = lm_pool_resume(self->pool, target, !self->was_resumed, error);
+
+	self->was_resumed |= r == 0;
+	return r;
 }
 
 static int suspend(struct lm_target *target, GError **error)

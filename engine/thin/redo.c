@@ -75,11 +75,65 @@ static int replay_record(void *arg, const struct lm_redo_record *record)
 	return -EBADMSG;
 }
 
+/* A failure sets needs_check after the records were made, and changes nothing else. */
+static uint32_t base_of_log(const struct lm_thin_metadata *metadata)
+{
+	uint8_t super[LM_BLOCK_SIZE];
+
+	memcpy(super, lm_txn_durable_super(metadata->txn), sizeof(super));
+	if (super[LM_THIN_FLAGS] & LM_THIN_NEEDS_CHECK) {
+		super[LM_THIN_FLAGS] &= ~LM_THIN_NEEDS_CHECK;
+		lm_block_stamp(&lm_thin_layout.type, 0, super);
+	}
+	return lm_block_checksum(super);
+}
+
 int lm_pool_replay(struct lm_pool *pool)
 {
 	struct lm_thin_metadata *metadata = pool->metadata;
-	uint32_t base = lm_block_checksum(lm_txn_durable_super(metadata->txn));
-	int r = lm_redo_log_replay(pool->log, base, replay_record, metadata);
+	int r = lm_redo_log_replay(pool->log, base_of_log(metadata), replay_record, metadata);
 
+	for (guint i = 0; i < metadata->edited->len; i++) {
+		struct lm_volume *volume = metadata->edited->pdata[i];
+
+		volume->holds++;
+		g_ptr_array_add(pool->replayed, volume);
+	}
 	return r < 0 ? r : lm_thin_metadata_write_back(metadata);
+}
+
+int lm_pool_abandon_replay(struct lm_pool *pool)
+{
+	int r = lm_thin_metadata_abort(pool->metadata);
+
+	pool->metadata->is_damaged = true;
+	pool->lacks_log = true;
+	return r;
+}
+
+struct search {
+	uint32_t id;
+	uint64_t first, end;
+};
+
+static int narrow_search(void *arg, const struct lm_redo_record *record)
+{
+	struct search *search = arg;
+	uint64_t first = record->values[0];
+	uint64_t end = record->kind == RECORD_UNMAP ? record->values[1] : first + 1;
+
+	if (record->id == search->id && end > search->first)
+		search->end = MIN(search->end, MAX(first, search->first));
+	return 0;
+}
+
+uint64_t lm_pool_first_lost_block(const struct lm_pool *pool, const struct lm_volume *volume,
+				  uint64_t first, uint64_t end)
+{
+	struct search search = { volume->id, first, end };
+
+	if (!pool->lacks_log ||
+	    lm_redo_log_replay(pool->log, base_of_log(pool->metadata), narrow_search, &search) < 0)
+		return end;
+	return search.end;
 }

@@ -30,9 +30,10 @@ int lm_thin_lookup(struct lm_thin *thin, uint64_t offset, uint64_t length, struc
 		 last = (offset + length - 1) / pool->block_bytes;
 
 	lm_read_lock(&pool->lock);
-	int r = pool->mode == LM_POOL_FAILED
+	uint64_t end = lm_pool_first_lost_block(pool, thin->volume, first, last + 1);
+	int r = pool->mode == LM_POOL_FAILED || end == first
 			? -EIO
-			: lm_volume_lookup(thin->volume, first, last - first + 1, run);
+			: lm_volume_lookup(thin->volume, first, end - first, run);
 	lm_read_unlock(&pool->lock);
 	return r;
 }
@@ -149,6 +150,7 @@ static int do_piece(struct lm_thin *thin, struct lm_req *req)
 struct job {
 	struct lm_thin *thin;
 	struct lm_req req;
+	int *failure; /* for jobs side by side: any error other than LM_POOL_RETRY */
 };
 
 static int do_in_order(void *arg)
@@ -158,6 +160,8 @@ static int do_in_order(void *arg)
 
 	while (r == 0 && job->req.length > 0)
 		r = do_piece(job->thin, &job->req);
+	if (job->failure && r < 0 && r != LM_POOL_RETRY)
+		*job->failure = r;
 	return r;
 }
 
@@ -166,13 +170,14 @@ static int do_side_by_side(struct lm_thin *thin, const struct lm_req *req)
 {
 	struct piece piece = { 0 };
 	struct lm_group jobs;
-	int r = 0;
+	int r = 0, failure = 0;
 
 	lm_group_init(&jobs, PIECES_AT_ONCE);
 	for (uint64_t done = 0; r == 0 && jobs.result == 0 && done < req->length;
 	     done += piece.length) {
 		struct job job = { thin,
-				   lm_req_part(req, done, req->length - done, req->offset + done) };
+				   lm_req_part(req, done, req->length - done, req->offset + done),
+				   &failure };
 
 		r = plan(thin, &job.req, &piece);
 		if (r < 0 || piece.action == NOTHING)
@@ -184,14 +189,15 @@ static int do_side_by_side(struct lm_thin *thin, const struct lm_req *req)
 			lm_group_spawn(&jobs, do_in_order, &job, sizeof(job));
 	}
 
+	/* A piece that fails gives back the block that another lacked: retrying would never end. */
 	int jobs_result = lm_group_wait(&jobs);
-	return r < 0 ? r : jobs_result;
+	return r < 0 ? r : failure < 0 ? failure : jobs_result;
 }
 
 static int transfer(struct lm_thin *thin, const struct lm_req *req)
 {
 	if (bytes_in_blocks(thin, req->offset, req->length, 1) == req->length)
-		return do_in_order(&(struct job){ thin, *req });
+		return do_in_order(&(struct job){ thin, *req, NULL });
 	return do_side_by_side(thin, req);
 }
 
@@ -254,13 +260,17 @@ static bool has_uncommitted_changes(const struct lm_thin *thin)
 	return thin->volume->changed_in > thin->pool->durable_serial;
 }
 
+static bool has_lost_writes(const struct lm_thin *thin)
+{
+	return thin->pool->mode == LM_POOL_FAILED ||
+	       lm_pool_first_lost_block(thin->pool, thin->volume, 0, UINT64_MAX) != UINT64_MAX;
+}
+
 static int commit_changes(struct lm_thin *thin, lm_time_t deadline)
 {
 	int r = has_uncommitted_changes(thin) ? lm_pool_commit(thin->pool, deadline) : 0;
 
-	return r == 0 && (thin->volume->has_lost_writes || thin->pool->mode == LM_POOL_FAILED)
-		       ? -EIO
-		       : r;
+	return r == 0 && has_lost_writes(thin) ? -EIO : r;
 }
 
 static int flush(struct lm_thin *thin, const struct lm_req *req)
@@ -275,9 +285,7 @@ static int flush(struct lm_thin *thin, const struct lm_req *req)
 	if (pin < 0)
 		return pin;
 
-	int r = pool->mode == LM_POOL_FAILED || thin->volume->has_lost_writes
-			? -EIO
-			: lm_dev_submit(pool->data, req);
+	int r = has_lost_writes(thin) ? -EIO : lm_dev_submit(pool->data, req);
 	lm_pool_unpin(pool, pin);
 	return r;
 }
