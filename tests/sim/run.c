@@ -215,7 +215,7 @@ static struct sim_round swept_round(struct sim *sim)
 	if (plan->fault == SIM_CUT || plan->fault == SIM_DEATH) {
 		round.crash_step = plan->step;
 	} else {
-		round.crash = plan->step % 4 < 2 ? SIM_CUT : SIM_DEATH;
+		round.crash = plan->step % 2 ? SIM_CUT : SIM_DEATH;
 		round.error = plan->fault;
 		round.error_step = plan->step;
 	}

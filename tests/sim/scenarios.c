@@ -36,12 +36,12 @@ static void thin_full_data(struct sim *sim)
 }
 
 /* Trees of several leaves. The model follows one sector of a block, so the rest need no zeroing. */
-static void add_wide_pool(struct sim *sim, uint64_t metadata_bytes)
+static void add_wide_pool(struct sim *sim, uint64_t stride, uint64_t metadata_bytes)
 {
-	sim->stride = THIN_BLOCK;
+	sim->stride = stride;
 	sim_add_pool(sim,
 		     (struct sim_pool_options){
-			     .volume_bytes = 600 * THIN_BLOCK,
+			     .volume_bytes = 600 * stride,
 			     .metadata = sim_add_disk(sim, "metadata", metadata_bytes, SIM_BLANK),
 			     .features = "1 skip_block_zeroing",
 			     .fills_first_volume = true,
@@ -50,13 +50,19 @@ static void add_wide_pool(struct sim *sim, uint64_t metadata_bytes)
 
 static void thin_wide(struct sim *sim)
 {
-	add_wide_pool(sim, 4 * LM_MIB);
+	add_wide_pool(sim, THIN_BLOCK, 4 * LM_MIB);
+}
+
+/* Volumes so large that they are deleted in steps, and trees that do not fit in the cache. */
+static void thin_large(struct sim *sim)
+{
+	add_wide_pool(sim, 8 * THIN_BLOCK, 4 * LM_MIB);
 }
 
 static void thin_full_metadata(struct sim *sim)
 {
 	sim->may_run_out = true;
-	add_wide_pool(sim, (40 + sim_below(sim, 24)) * 4 * LM_KIB);
+	add_wide_pool(sim, THIN_BLOCK, (40 + sim_below(sim, 24)) * 4 * LM_KIB);
 }
 
 static void snapshot(struct sim *sim)
@@ -84,6 +90,12 @@ static void era_wide(struct sim *sim)
 static void clone_(struct sim *sim)
 {
 	sim_expose(sim, sim_add_clone(sim, spare_disk(sim, SIZE + ODD_SIZE)));
+}
+
+static void clone_wide(struct sim *sim)
+{
+	sim->stride = LM_MIB;
+	sim_expose(sim, sim_add_clone(sim, spare_disk(sim, 160 * LM_MIB)));
 }
 
 static void mirror(struct sim *sim)
@@ -130,12 +142,14 @@ const struct sim_scenario sim_scenarios[] = {
 	{ "thin-external", thin_external, 20, 300 },
 	{ "thin-full-data", thin_full_data, 30, 300 },
 	{ "thin-wide", thin_wide, 10, 1000 },
+	{ "thin-large", thin_large, 8, 3000 },
 	{ "thin-full-metadata", thin_full_metadata, 10, 1000 },
 	{ "snapshot", snapshot, 40, 300 },
 	{ "snapshot-overflow", snapshot_overflow, 20, 300 },
 	{ "era", era, 30, 300 },
 	{ "era-wide", era_wide, 10, 1000 },
 	{ "clone", clone_, 16, 200 },
+	{ "clone-wide", clone_wide, 6, 500 },
 	{ "mirror", mirror, 30, 300 },
 	{ "era-on-thin", era_on_thin, 16, 400 },
 	{ "era-on-clone", era_on_clone, 12, 300 },

@@ -195,7 +195,7 @@ void sim_work(struct sim *sim);
 bool sim_read_all(struct sim *sim, struct sim_device *device);
 void sim_check_seen(struct sim *sim, struct sim_device *device, model_time_t since);
 
-/* Writes every sector, while no fault strikes. */
+/* Writes to all of a device, while no fault strikes. */
 void sim_write_all(struct sim *sim, struct sim_device *device);
 
 bool sim_flush(struct sim *sim, struct sim_device *device);

@@ -175,14 +175,6 @@ static void write_stamps(const struct request *request)
 	end_change(request, change, transfer(request, LM_WRITE, data));
 }
 
-void sim_write_all(struct sim *sim, struct sim_device *device)
-{
-	sim->round.counts_steps = false;
-	write_stamps(&(struct request){ sim, device, .count = sim_sectors(sim, device) });
-	sim_flush(sim, device);
-	sim->round.counts_steps = true;
-}
-
 static void clear(struct request request, enum lm_op op, unsigned flags)
 {
 	/* SCSI has no FUA for these. */
@@ -192,6 +184,17 @@ static void clear(struct request request, enum lm_op op, unsigned flags)
 					      : begin_change(&request, CHANGE_DISCARD, "discard");
 
 	end_change(&request, change, submit(&request, op, 0, bytes_spanned(&request), NULL));
+}
+
+void sim_write_all(struct sim *sim, struct sim_device *device)
+{
+	struct request all = { sim, device, .count = sim_sectors(sim, device) };
+
+	sim->round.counts_steps = false;
+	clear(all, LM_ZERO, 0);
+	write_stamps(&all);
+	sim_flush(sim, device);
+	sim->round.counts_steps = true;
 }
 
 static struct sim_device *pick_open_device(struct sim *sim)

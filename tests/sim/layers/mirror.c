@@ -5,7 +5,7 @@
 
 struct mirror {
 	struct sim_layer layer;
-	struct sim_device *device, *log, *legs[MAX_LEGS];
+	struct sim_device *device, *log, *legs[MAX_LEGS], *spare;
 	unsigned leg_count, region_sectors;
 	const char *features;
 };
@@ -55,17 +55,36 @@ static void compare_legs(struct sim *sim, const struct mirror *self)
 	}
 }
 
+/* Unless the reload is heard to succeed, the next start has the old table. */
+static void swap_legs(struct sim *sim, struct mirror *self, struct sim_device **one,
+		      struct sim_device **other)
+{
+	struct sim_device *was_one = *one, *was_other = *other;
+
+	*one = was_other;
+	*other = was_one;
+	if (start(sim, &self->layer))
+		return;
+	*one = was_one;
+	*other = was_other;
+}
+
 static void operate(struct sim *sim, struct sim_layer *layer)
 {
 	struct mirror *self = (struct mirror *)layer;
 	struct lm_mapped *mapped = lm_mapped_from_dev(self->device->dev);
+	uint32_t dice = sim_below(sim, 8);
 
-	if (!sim_one_in(sim, 3))
-		return;
-	lm_mapped_hold(mapped);
-	if (is_whole(self))
-		compare_legs(sim, self);
-	lm_mapped_release(mapped);
+	if (dice == 0) {
+		swap_legs(sim, self, &self->legs[0], &self->legs[1]);
+	} else if (dice == 1 && is_whole(self)) {
+		swap_legs(sim, self, &self->legs[1], &self->spare);
+	} else if (dice < 5) {
+		lm_mapped_hold(mapped);
+		if (is_whole(self))
+			compare_legs(sim, self);
+		lm_mapped_release(mapped);
+	}
 }
 
 struct sim_device *sim_add_mirror(struct sim *sim, struct sim_device *first_leg)
@@ -80,6 +99,7 @@ struct sim_device *sim_add_mirror(struct sim *sim, struct sim_device *first_leg)
 	self->legs[0] = first_leg;
 	for (unsigned i = 1; i < self->leg_count; i++)
 		self->legs[i] = sim_add_disk(sim, "leg", first_leg->size, SIM_FOREIGN);
+	self->spare = sim_add_disk(sim, "leg", first_leg->size, SIM_FOREIGN);
 	if (!sim_one_in(sim, 4))
 		self->log = sim_add_disk(sim, "log", 8 * LM_KIB, SIM_BLANK);
 	self->device = sim_add_device(sim, "mirror", first_leg->size, first_leg->nature);

@@ -106,7 +106,7 @@ static void delete_volume(struct pool *self)
 	struct slot *slot = pick(self, PRESENT, NULL);
 	GError *error = NULL;
 
-	if (!slot || !pick(self, PRESENT, slot))
+	if (!slot || (!pick(self, PRESENT, slot) && sim_one_in(self->sim, 2)))
 		return;
 	sim_withdraw(slot->device);
 	sim_unload(self->sim, slot->device);
@@ -284,6 +284,19 @@ static void grow(struct pool *self)
 	load_pool(self);
 }
 
+/* Until the next start. ignore_discard cannot change, so such a pool stays as it is. */
+static void make_read_only(struct pool *self)
+{
+	const char *features = self->options.features;
+
+	if (self->lent || strstr(features, "ignore_discard") || !sim_one_in(self->sim, 4))
+		return;
+	self->sim->round.may_fail = true;
+	self->options.features = "1 read_only";
+	load_pool(self);
+	self->options.features = features;
+}
+
 static void operate(struct sim *sim, struct sim_layer *layer)
 {
 	static void (*const operations[])(struct pool *) = {
@@ -301,6 +314,7 @@ static void operate(struct sim *sim, struct sim_layer *layer)
 		toggle_metadata_snapshot,
 		grow,
 		toggle_lent_snapshot,
+		make_read_only,
 	};
 
 	with_pool((struct pool *)layer, operations[sim_below(sim, G_N_ELEMENTS(operations))]);
@@ -403,7 +417,8 @@ static struct pool *add_pool(struct sim *sim, struct sim_pool_options options)
 	if (!options.metadata)
 		options.metadata = sim_add_disk(sim, "metadata", 4 * LM_MIB, SIM_BLANK);
 	if (!options.data)
-		options.data = sim_add_disk(sim, "data", data_bytes, SIM_FOREIGN);
+		options.data = sim_add_disk(sim, "data", data_bytes,
+					    sim->stride == LM_SECTOR ? SIM_FOREIGN : SIM_BLANK);
 	if (!options.features)
 		options.features =
 			SIM_ONE_OF(sim, const char *, "0", "0", "0", "1 error_if_no_space",
