@@ -249,7 +249,7 @@ static int read_and_settle(struct lm_mirror *mirror, const struct lm_req *req)
 	r = read_anywhere(mirror, req, &source);
 	if (r == 0) {
 		copy.op = lm_buf_is_zero(req->buf, req->length) ? LM_ZERO : LM_WRITE;
-		copy.flags = copy.op == LM_ZERO ? LM_REQ_UNMAP : 0;
+		copy.flags = LM_REQ_FUA | (copy.op == LM_ZERO ? LM_REQ_UNMAP : 0);
 		r = lm_mirror_spread(mirror, &copy, 1U << source, LM_HEALTH_COPY_FAILED);
 	}
 	lm_mirror_end_change(mirror, &change);

@@ -609,8 +609,11 @@ static void test_what_was_read_after_a_crash_outlives_its_leg(void)
 	lm_rig_cut_power(rig);
 
 	struct lm_dev *dev = lm_rig_load(rig, "m", LM_LOAD_NO_BACKGROUND, DISK_LOG A_B);
-	lm_ram_disk_fail(lm_rig_dev(rig, "a"), LM_OP_BIT(LM_READ), 2, UINT64_MAX, -EIO);
 	lm_assert_filled(dev, REGION, REGION, 1);
+	lm_rig_cut_power(rig);
+
+	lm_rig_load(rig, "m", LM_LOAD_NO_BACKGROUND, DISK_LOG A_B);
+	break_disk(rig, "a", LM_OP_BIT(LM_READ));
 	lm_assert_filled(dev, REGION, REGION, 1);
 	g_assert_true(lm_ram_disk_has_failed(lm_rig_dev(rig, "a")));
 }
