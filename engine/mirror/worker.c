@@ -90,6 +90,9 @@ static int copy_start_of(struct sweep *sweep, uint64_t *length)
 
 	req.op = extent.is_hole ? LM_ZERO : LM_WRITE;
 	req.flags = extent.is_hole ? LM_REQ_UNMAP : 0;
+	/* Another current leg may be the source after the next crash, and must not undo this. */
+	if (current != 1U << source)
+		req.flags |= LM_REQ_FUA;
 	return lm_mirror_spread(mirror, &req, 1U << source, LM_HEALTH_COPY_FAILED);
 }
 

@@ -599,7 +599,7 @@ static void test_power_cut_at_any_point_loses_nothing(void)
 	}
 }
 
-static void test_what_was_read_after_a_crash_outlives_its_leg(void)
+static void test_what_was_read_after_a_crash_outlives_its_leg(const void *load_flags)
 {
 	g_autoptr(lm_rig_t) rig = new_rig(1);
 
@@ -608,7 +608,9 @@ static void test_what_was_read_after_a_crash_outlives_its_leg(void)
 	lm_ram_disk_settings(lm_rig_dev(rig, "b"))->cut = LM_RAM_CUT_LOSES_ALL;
 	lm_rig_cut_power(rig);
 
-	struct lm_dev *dev = lm_rig_load(rig, "m", LM_LOAD_NO_BACKGROUND, DISK_LOG A_B);
+	struct lm_dev *dev = lm_rig_load(rig, "m", GPOINTER_TO_UINT(load_flags), DISK_LOG A_B);
+	lm_ram_disk_stall(lm_rig_dev(rig, "b"), LM_OP_BIT(LM_FLUSH));
+	lm_co_sleep(LM_SECOND);
 	lm_assert_filled(dev, REGION, REGION, 1);
 	lm_rig_cut_power(rig);
 
@@ -671,7 +673,10 @@ int main(int argc, char **argv)
 		    test_overlapping_writes_during_resync_leave_legs_alike);
 	lm_test_add("/mirror/power-cut-at-any-point-loses-nothing",
 		    test_power_cut_at_any_point_loses_nothing);
-	lm_test_add("/mirror/what-was-read-after-a-crash-outlives-its-leg",
-		    test_what_was_read_after_a_crash_outlives_its_leg);
+	lm_test_add_data("/mirror/what-was-read-outlives-its-leg/before-the-copy",
+			 GUINT_TO_POINTER(LM_LOAD_NO_BACKGROUND),
+			 test_what_was_read_after_a_crash_outlives_its_leg);
+	lm_test_add_data("/mirror/what-was-read-outlives-its-leg/after-the-copy", NULL,
+			 test_what_was_read_after_a_crash_outlives_its_leg);
 	return g_test_run();
 }
