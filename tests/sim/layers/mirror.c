@@ -77,7 +77,9 @@ static void operate(struct sim *sim, struct sim_layer *layer)
 
 	if (dice == 0) {
 		swap_legs(sim, self, &self->legs[0], &self->legs[1]);
-	} else if (dice == 1 && is_whole(self)) {
+	} else if (dice == 1 && sim_one_in(sim, 2)) {
+		/* It is refused if the leg that stays is stale. */
+		sim->round.may_fail = true;
 		swap_legs(sim, self, &self->legs[1], &self->spare);
 	} else if (dice < 5) {
 		lm_mapped_hold(mapped);
