@@ -182,13 +182,14 @@ static bool covers(const struct change *change, uint32_t sector)
 }
 
 /* What ended before this time has been overwritten. 0 if even the base has not. */
-static model_time_t horizon(const struct history *history, uint32_t sector, model_time_t since)
+static model_time_t horizon(const struct history *history, uint32_t sector, model_time_t since,
+			    model_time_t until)
 {
 	for (unsigned i = history->changes->len; i-- > 0;) {
 		const struct change *change = history->changes->pdata[i];
 
 		if (covers(change, sector) && change->kind != CHANGE_DISCARD &&
-		    change->acknowledged < since && since < change->revoked)
+		    change->acknowledged < since && until <= change->revoked)
 			return change->started;
 	}
 	return 0;
@@ -220,7 +221,7 @@ static bool could_leave(const struct history *history, const struct change *chan
 static bool could_hold(const struct history *history, uint32_t sector, uint64_t value,
 		       model_time_t since, model_time_t until)
 {
-	model_time_t oldest = horizon(history, sector, since);
+	model_time_t oldest = horizon(history, sector, since, until);
 
 	if (oldest == 0 && value == history->base[sector])
 		return true;
