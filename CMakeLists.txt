@@ -33,10 +33,9 @@ find_package(Threads REQUIRED)
 include(cmake/layers.cmake)
 
 foreach(folder io pdata engine control handler nbd cli)
-  if(EXISTS ${CMAKE_SOURCE_DIR}/${folder}/CMakeLists.txt)
-    add_subdirectory(${folder})
-  endif()
+  add_subdirectory(${folder})
 endforeach()
+include(cmake/install.cmake)
 
 if(LM_TESTS)
   enable_testing()
