@@ -1,4 +1,5 @@
 /* The strict check of a pool's metadata. */
+#include "engine/thin/audit.h"
 #include "engine/thin/pool_private.h"
 #include "pdata/space_map_format.h"
 
@@ -9,6 +10,7 @@ struct pool_check {
 	struct lm_tally *data;
 	uint64_t block_bytes;
 	uint32_t time;
+	struct lm_thin_audit *audit; /* optional */
 
 	/* For the live trees only; a metadata snapshot is just counted. */
 	bool is_live;
@@ -21,6 +23,32 @@ struct volume_check {
 	bool is_whole;
 };
 
+static void note_time(struct pool_check *pool, uint32_t time)
+{
+	if (pool->audit)
+		pool->audit->latest_time = MAX(pool->audit->latest_time, time);
+}
+
+static void note_lost_roots(void *context, uint64_t first, uint64_t end)
+{
+	struct pool_check *pool = context;
+
+	if (pool->audit && pool->is_live && first < end)
+		pool->audit->has_roots = false;
+}
+
+static void audit_volume(struct pool_check *pool, uint32_t id, const struct lm_details *details,
+			 uint64_t readable_mappings)
+{
+	struct lm_audited_volume volume = { id, lm_details_are_deleted(details),
+					    details->mapped_blocks, readable_mappings, 0 };
+
+	note_time(pool, details->snapshotted_time);
+	if (pool->audit)
+		g_tree_insert(pool->audit->volumes, GUINT_TO_POINTER(id),
+			      g_memdup2(&volume, sizeof(volume)));
+}
+
 static void visit_mapping(void *context, uint64_t block, const uint8_t *value)
 {
 	struct volume_check *volume = context;
@@ -28,6 +56,7 @@ static void visit_mapping(void *context, uint64_t block, const uint8_t *value)
 	struct lm_mapping mapping = lm_mapping_decode(value);
 	const char *fault = NULL;
 
+	note_time(pool, mapping.time);
 	if (lm_tally_add(pool->data, mapping.data_block) == 0)
 		fault = "lies past the end of the pool";
 	else if (mapping.time > pool->time)
@@ -65,7 +94,10 @@ static void compare_with_details(const struct volume_check *volume, uint64_t nr_
 	const struct lm_details *details =
 		g_hash_table_lookup(pool->details, GSIZE_TO_POINTER(volume->id));
 
+	if (details)
+		audit_volume(pool, volume->id, details, nr_mappings);
 	if (!details) {
+		note_lost_roots(pool, volume->id, volume->id + 1);
 		lm_findings_add(pool->findings, LM_FOUND_ERROR,
 				"thin device %" PRIu64 " has mappings, but no details", volume->id);
 		add_damage(pool, volume->id, 0, UINT64_MAX);
@@ -109,7 +141,8 @@ static void report_missing_root(void *id, void *details, void *context)
 {
 	struct pool_check *pool = context;
 
-	(void)details;
+	audit_volume(pool, GPOINTER_TO_SIZE(id), details, 0);
+	note_lost_roots(pool, 0, UINT64_MAX);
 	lm_findings_add(pool->findings, LM_FOUND_ERROR,
 			"thin device %zu has details, but no mappings", GPOINTER_TO_SIZE(id));
 	add_damage(pool, GPOINTER_TO_SIZE(id), 0, UINT64_MAX);
@@ -118,8 +151,9 @@ static void report_missing_root(void *id, void *details, void *context)
 static void check_trees(struct pool_check *pool, const uint8_t *super)
 {
 	struct lm_tree_check details = { "device details", LM_THIN_DETAILS_BYTES, visit_details,
-					 NULL, pool };
-	struct lm_tree_check roots = { "device roots", sizeof(lm_block_t), visit_root, NULL, pool };
+					 note_lost_roots, pool };
+	struct lm_tree_check roots = { "device roots", sizeof(lm_block_t), visit_root,
+				       note_lost_roots, pool };
 
 	lm_check_tree(pool->check, &details, lm_get_le64(super + LM_THIN_DETAILS_TREE));
 	lm_check_tree(pool->check, &roots, lm_get_le64(super + LM_THIN_ROOTS_TREE));
@@ -136,8 +170,8 @@ static void check_held_root(struct pool_check *pool, lm_block_t address)
 		check_trees(pool, copy->data);
 }
 
-int lm_thin_check_view(struct lm_dev *metadata, const struct lm_view *view,
-		       struct lm_findings *findings, GArray *damage)
+static int check_view(struct lm_dev *metadata, const struct lm_view *view,
+		      struct lm_findings *findings, GArray *damage, struct lm_thin_audit *audit)
 {
 	const uint8_t *super = view->super;
 	g_autoptr(GHashTable) details = g_hash_table_new_full(NULL, NULL, NULL, g_free);
@@ -148,6 +182,7 @@ int lm_thin_check_view(struct lm_dev *metadata, const struct lm_view *view,
 		.data = lm_tally_new(lm_map_root_decode(super + LM_THIN_DATA_MAP).nr_blocks),
 		.block_bytes = lm_get_le32(super + LM_THIN_DATA_BLOCK_SECTORS) * LM_SECTOR,
 		.time = lm_get_le32(super + LM_THIN_TIME),
+		.audit = audit,
 		.is_live = true,
 		.details = details,
 	};
@@ -162,6 +197,12 @@ int lm_thin_check_view(struct lm_dev *metadata, const struct lm_view *view,
 	return lm_check_finish(pool.check);
 }
 
+int lm_thin_check_view(struct lm_dev *metadata, const struct lm_view *view,
+		       struct lm_findings *findings, GArray *damage)
+{
+	return check_view(metadata, view, findings, damage, NULL);
+}
+
 int lm_thin_check(struct lm_dev *metadata, struct lm_findings *findings, GArray *damage,
 		  GError **error)
 {
@@ -171,4 +212,10 @@ int lm_thin_check(struct lm_dev *metadata, struct lm_findings *findings, GArray 
 	if (r == 0)
 		r = lm_thin_vet_super(view.super, error);
 	return r < 0 ? r : lm_thin_check_view(metadata, &view, findings, damage);
+}
+
+int lm_thin_audit_view(struct lm_dev *metadata, const struct lm_view *view,
+		       struct lm_thin_audit *audit)
+{
+	return check_view(metadata, view, &audit->findings, audit->damage, audit);
 }

@@ -125,3 +125,9 @@ LM_MUST_CHECK int lm_thin_check(struct lm_dev *metadata, struct lm_findings *fin
 /* Reads a pool's geometry from its superblock. -ENODATA if blank, -EBADMSG if not a pool's. */
 LM_MUST_CHECK int lm_thin_probe(struct lm_dev *metadata, uint64_t *block_bytes,
 				uint64_t *data_blocks, GError **error);
+
+/*
+ * For a pool whose check found no error. The next load of its table makes it writable, and only
+ * then is the change committed. Does nothing to a pool whose table says read_only.
+ */
+void lm_pool_clear_needs_check(struct lm_pool *pool);
