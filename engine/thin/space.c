@@ -98,12 +98,21 @@ static int wait_in_full_pool(struct lm_pool *pool, lm_time_t deadline)
 	return 0;
 }
 
+/* In the middle of a change, a block is neither reserved nor used, and seems to be coming back. */
+static bool lacks_a_block(struct lm_pool *pool)
+{
+	lm_read_lock(&pool->lock);
+	bool lacks = pool->mode <= LM_POOL_OUT_OF_DATA &&
+		     lm_map_available(pool->metadata->data_map) == 0;
+	lm_read_unlock(&pool->lock);
+	return lacks;
+}
+
 int lm_pool_wait_for_space(struct lm_pool *pool, lm_time_t deadline)
 {
 	int r = 0;
 
-	while (r == 0 && pool->mode <= LM_POOL_OUT_OF_DATA &&
-	       lm_map_available(pool->metadata->data_map) == 0) {
+	while (r == 0 && lacks_a_block(pool)) {
 		if (free_blocks(pool) == 0)
 			r = wait_in_full_pool(pool, deadline);
 		else if (pool->metadata->is_dirty)

@@ -87,6 +87,38 @@ static void test_held_write_ends_at_its_deadline_for_good(void)
 	lm_assert_filled(volume, 9 * BLOCK, BLOCK, 0);
 }
 
+static void test_block_that_is_being_mapped_is_not_waited_for(void)
+{
+	g_autoptr(lm_rig_t) rig = lm_rig_new(1);
+	struct lm_dev *meta = lm_rig_add_disk(rig, "meta", LM_MIB);
+	struct lm_dev *data = lm_rig_add_disk(rig, "data", BLOCK);
+	struct lm_dev *volumes[32];
+	struct lm_group winner, loser;
+
+	lm_rig_settings(rig)->cache_bytes = 0;
+	lm_pool_rig_load(rig, LM_LOAD_CREATE, "0");
+	for (unsigned id = 0; id < G_N_ELEMENTS(volumes); id++)
+		volumes[id] = lm_pool_rig_create(rig, id, 1);
+	lm_ram_disk_stall(data, LM_MODIFYING_OPS);
+	start(&winner, (struct request){ .dev = volumes[0], .op = LM_WRITE });
+	start(&loser, (struct request){ .dev = volumes[1], .op = LM_WRITE });
+
+	/* The loser looks again while the winner's change waits for a node that was evicted. */
+	for (unsigned id = 2; id < G_N_ELEMENTS(volumes); id++)
+		lm_assert_filled(volumes[id], 0, LM_SECTOR, 0);
+	lm_ram_disk_stall(meta, LM_OP_BIT(LM_READ));
+	lm_ram_disk_unstall(data);
+	lm_co_sleep(LM_SECOND);
+	lm_pool_set_no_space_timeout(lm_pool_rig_pool(rig), 5 * LM_SECOND);
+	lm_co_sleep(LM_SECOND);
+	lm_ram_disk_unstall(meta);
+
+	lm_assert_ok(lm_group_wait(&winner));
+	lm_co_sleep(5 * LM_SECOND);
+	g_assert_cmpuint(loser.running, ==, 0);
+	g_assert_cmpint(lm_group_wait(&loser), ==, -ENOSPC);
+}
+
 static uint64_t fill_metadata(struct lm_dev *volume)
 {
 	uint64_t block = 0;
@@ -377,6 +409,8 @@ int main(int argc, char **argv)
 	g_test_init(&argc, &argv, NULL);
 	lm_test_add("/thin/full-pool-holds-writes", test_full_pool_holds_writes_until_it_grows);
 	lm_test_add("/thin/held-write-ends", test_held_write_ends_at_its_deadline_for_good);
+	lm_test_add("/thin/no-wait-for-a-taken-block",
+		    test_block_that_is_being_mapped_is_not_waited_for);
 	lm_test_add("/thin/full-metadata", test_full_metadata_is_an_ordinary_state);
 	lm_test_add("/thin/full-backing-store", test_full_backing_store_fails_only_the_write);
 	lm_test_add_data("/thin/failed-commit/eio", GINT_TO_POINTER(-EIO),
