@@ -190,8 +190,9 @@ static int seal(struct lm_pool *pool, GArray **freed)
 {
 	struct lm_thin_metadata *metadata = pool->metadata;
 
+	/* After an abort, block 0 as it was read back may be in the disk's cache alone. */
 	if (!metadata->is_dirty)
-		return 0;
+		return pool->nr_aborts > 0 ? lm_txn_start_writing(metadata->txn) : 0;
 	if (!lm_pool_can_commit(pool))
 		return -EIO;
 

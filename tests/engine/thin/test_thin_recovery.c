@@ -103,6 +103,53 @@ static void test_failed_piece_is_not_retried_for_the_block_it_gave_back(void)
 	g_assert_cmpint(lm_dev_zero(volume, 0, 2 * BLOCK, 0), ==, -EIO);
 }
 
+/* Like a buffered file whose disk has gone: once broken, it caches writes and cannot sync. */
+struct unsyncable {
+	struct lm_dev dev, *disk;
+	bool breaks_at_fua, is_broken;
+};
+
+static int submit_unsyncable(struct lm_dev *dev, const struct lm_req *req)
+{
+	struct unsyncable *self = lm_container_of(dev, struct unsyncable, dev);
+	bool is_fua = req->flags & LM_REQ_FUA;
+	struct lm_req cached = *req;
+
+	self->is_broken |= self->breaks_at_fua && is_fua;
+	if (!self->is_broken)
+		return lm_dev_submit(self->disk, req);
+	if (req->op == LM_FLUSH)
+		return -EIO;
+
+	cached.flags &= ~LM_REQ_FUA;
+	int r = lm_dev_submit(self->disk, &cached);
+	return is_fua ? -EIO : r;
+}
+
+static void test_flush_fails_while_the_superblock_is_only_cached(void)
+{
+	static const struct lm_dev_ops ops = { .submit = submit_unsyncable };
+	struct unsyncable meta = { 0 };
+	g_autoptr(lm_rig_t) rig = lm_rig_new(1);
+
+	meta.disk = lm_rig_add_disk(rig, "disk", LM_MIB);
+	lm_dev_init(&meta.dev, &ops, lm_loop_current(), LM_MIB);
+	lm_rig_add_dev(rig, "meta", &meta.dev);
+	lm_rig_add_disk(rig, "data", 16 * BLOCK);
+	lm_pool_rig_load(rig, LM_LOAD_CREATE, "0");
+
+	struct lm_dev *volume = lm_pool_rig_create(rig, 0, 4);
+
+	lm_assert_ok(lm_pool_rig_poke(volume, 1, 7));
+	meta.breaks_at_fua = true;
+	g_assert_cmpint(lm_dev_flush(volume), ==, -EIO);
+	g_assert_cmpint(lm_dev_flush(volume), ==, -EIO);
+
+	meta.breaks_at_fua = meta.is_broken = false;
+	lm_assert_ok(lm_dev_flush(volume));
+	g_assert_false(lm_ram_disk_is_dirty(meta.disk));
+}
+
 int main(int argc, char **argv)
 {
 	g_test_init(&argc, &argv, NULL);
@@ -118,5 +165,7 @@ int main(int argc, char **argv)
 		    test_failed_reload_leaves_the_volumes_served);
 	lm_test_add("/thin/failed-piece-is-not-retried",
 		    test_failed_piece_is_not_retried_for_the_block_it_gave_back);
+	lm_test_add("/thin/flush-fails-while-the-superblock-is-only-cached",
+		    test_flush_fails_while_the_superblock_is_only_cached);
 	return g_test_run();
 }
