@@ -238,6 +238,21 @@ int lm_live_hand_over(struct lm_live *live, const struct lm_table *successor, GE
 	return 0;
 }
 
+static int tell_dropped(void *arg)
+{
+	struct call *call = arg;
+
+	call->target->line->type->dropped(call->target);
+	return 0;
+}
+
+void lm_live_drop(struct lm_live *live)
+{
+	for (unsigned i = 0; i < live->count; i++)
+		if (live->lines[i].target->line->type->dropped)
+			call_target(live->lines[i].target, tell_dropped, (struct call){ 0 });
+}
+
 static int set_host(void *arg)
 {
 	struct call *call = arg;

@@ -40,6 +40,9 @@ int lm_live_suspend(struct lm_live *live, GError **error);
 LM_MUST_CHECK int lm_live_hand_over(struct lm_live *live, const struct lm_table *successor,
 				    GError **error);
 
+/* Tells the targets that they will never be resumed. */
+void lm_live_drop(struct lm_live *live);
+
 void lm_live_set_host(struct lm_live *live, struct lm_host *host);
 
 /* The operations of an lm_dev. */

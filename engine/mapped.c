@@ -183,7 +183,10 @@ static int run_change(void *arg)
 	/* Old targets can be slow to free, which requests need not wait for. */
 	g_autoptr(lm_live_t) old = lm_live_ref(call->mapped->live);
 	int r = call->change(call);
+	bool is_kept = old == call->mapped->live || (call->lower && old == call->lower->live);
 
+	if (old && !is_kept)
+		lm_live_drop(old);
 	end_change(call->mapped);
 	return r;
 }

@@ -89,6 +89,11 @@ struct lm_target_type {
 	int (*suspend)(struct lm_target *target, GError **error);
 	/* A reload has put successor in its place for good. No request has reached that yet. */
 	int (*replaced)(struct lm_target *target, const struct lm_table *successor);
+	/*
+	 * It is suspended and has left its device for good, by an unload or a reload. A message or
+	 * a job may still hold it, but from the return on, its devices can have another owner.
+	 */
+	void (*dropped)(struct lm_target *target);
 	/* Appends the status, each word after a space. */
 	void (*status)(struct lm_target *target, GString *out);
 	/* In place of format, where the arguments in effect differ from those written. */

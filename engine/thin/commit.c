@@ -76,7 +76,8 @@ int lm_pool_begin_change(struct lm_pool *pool, enum lm_change_kind kind, lm_time
 		int r = 0;
 
 		lm_write_lock(&pool->lock);
-		bool can_change = lm_pool_can_commit(pool) && pool->is_logging;
+		bool can_change =
+			lm_pool_can_commit(pool) && pool->is_logging && !pool->is_settling;
 		bool commits = can_change && needs_commit_first(pool, kind);
 		bool ends_views = can_change && !commits && is_tight(pool, kind) &&
 				  lm_txn_views_hold_blocks(pool->metadata->txn);

@@ -14,8 +14,8 @@ int lm_pool_fail(struct lm_pool *pool, GError **error, int r, const char *format
 	g_autofree char *what = g_strdup_vprintf(format, args);
 	va_end(args);
 
-	if (r == -EROFS && pool->mode == LM_POOL_FAILED)
-		return lm_fail(error, EOPNOTSUPP, "%s: the pool has failed", what);
+	if ((r == -EROFS || r == -ECANCELED) && pool->mode == LM_POOL_FAILED)
+		return lm_fail(error, EOPNOTSUPP, "%s: the pool has failed, or was closed", what);
 	if (r == -EROFS)
 		return lm_fail(error, EOPNOTSUPP, "%s: the pool is read-only%s", what,
 			       lm_pool_needs_check(pool) || pool->metadata->is_damaged

@@ -210,12 +210,31 @@ static int start_writing(struct lm_pool *pool, uint64_t data_blocks)
 	return r;
 }
 
+/*
+ * Takes a suspended pool to a mode that cannot commit. A suspension does not hold operations back,
+ * so first it commits what they have changed since, and takes back the blocks that they freed.
+ */
+static void stop_writing(struct lm_pool *pool, enum lm_pool_mode mode)
+{
+	pool->is_settling = true;
+	lm_write_lock(&pool->lock);
+	bool commits = pool->metadata->is_dirty && lm_pool_can_commit(pool);
+	lm_write_unlock(&pool->lock);
+
+	/* The operations learn of a failure for themselves. */
+	if (commits && lm_pool_commit(pool, LM_NO_DEADLINE) < 0)
+		g_debug("a pool's last changes were not committed");
+	wait_until_idle(pool);
+	lm_pool_set_mode(pool, mode);
+	pool->is_settling = false;
+}
+
 static int enter_mode_of_table(struct lm_pool *pool, struct lm_target *target)
 {
 	if (pool->mode == LM_POOL_FAILED)
 		return 0;
 	if (pool->features & LM_POOL_WANTS_READ_ONLY || obstacle_to_writing(pool))
-		lm_pool_set_mode(pool, LM_POOL_READ_ONLY);
+		stop_writing(pool, LM_POOL_READ_ONLY);
 	else if (pool->is_looking_only)
 		lm_pool_set_mode(pool, LM_POOL_WRITABLE);
 	else
@@ -270,6 +289,16 @@ int lm_pool_suspend(struct lm_pool *pool, GError **error)
 	int r = lm_pool_can_commit(pool) ? lm_pool_commit(pool, LM_NO_DEADLINE) : 0;
 	wait_until_idle(pool);
 	return r < 0 ? lm_fail_errno(error, r, "cannot commit the pool's metadata") : 0;
+}
+
+void lm_pool_close(struct lm_pool *pool)
+{
+	pool->target = NULL;
+	stop_writing(pool, LM_POOL_FAILED);
+	lm_txn_end_views(pool->metadata->txn);
+	pool->is_logging = pool->lacks_log = false;
+	g_clear_pointer(&pool->log, lm_redo_log_free);
+	let_requests_in(pool);
 }
 
 void lm_pool_detach(struct lm_pool *pool, struct lm_target *target)

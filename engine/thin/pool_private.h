@@ -61,6 +61,7 @@ struct lm_pool {
 	unsigned features;
 	bool passes_discards_down, is_looking_only;
 	bool is_suspended;
+	bool is_settling; /* it is about to stop committing, so no change may begin */
 	enum lm_pool_mode mode;
 	bool is_metadata_low;
 
@@ -91,6 +92,12 @@ void lm_pool_unref(struct lm_pool *pool);
 LM_MUST_CHECK int lm_pool_resume(struct lm_pool *pool, struct lm_target *target, bool is_new_table,
 				 GError **error);
 LM_MUST_CHECK int lm_pool_suspend(struct lm_pool *pool, GError **error);
+
+/*
+ * Ends a suspended pool. Whoever still holds it gets errors, and touches neither its devices nor
+ * its log, which the next owner may open at once.
+ */
+void lm_pool_close(struct lm_pool *pool);
 
 /* The target is about to go. After the last one, the requests of any volumes left over fail. */
 void lm_pool_detach(struct lm_pool *pool, struct lm_target *target);

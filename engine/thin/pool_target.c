@@ -177,6 +177,15 @@ static int suspend(struct lm_target *target, GError **error)
 	return lm_pool_suspend(lm_pool_of(target), error);
 }
 
+static void dropped(struct lm_target *target)
+{
+	struct lm_pool *pool = lm_pool_of(target);
+
+	/* Otherwise the next table has taken the pool over. */
+	if (pool->target == target || !pool->target)
+		lm_pool_close(pool);
+}
+
 static const char *discard_word(const struct lm_pool *pool)
 {
 	if (pool->features & LM_POOL_IGNORE_DISCARD)
@@ -300,6 +309,7 @@ const struct lm_target_type lm_thin_pool_type = {
 	.create = create,
 	.resume = resume,
 	.suspend = suspend,
+	.dropped = dropped,
 	.status = status,
 	.message = message,
 };
