@@ -8,7 +8,8 @@ struct lm_thin {
 	struct lm_pool *pool;
 	struct lm_volume *volume;
 	struct lm_dev *origin; /* the external one, or NULL */
-	bool was_written;      /* since it was last resumed */
+	bool has_reported_damage;
+	bool was_written; /* since it was last resumed */
 };
 
 /* thin_io.c */

@@ -35,7 +35,18 @@ static void format(const void *source, GString *out)
 
 static int submit(struct lm_dev *dev, const struct lm_req *req)
 {
-	return lm_thin_submit(thin_of(dev), req);
+	struct lm_thin *thin = thin_of(dev);
+	int r = lm_thin_submit(thin, req);
+
+	/* An initiator is told only of a medium error. Once is enough: the check lists the rest. */
+	if (r == -EBADMSG && !thin->has_reported_damage && !thin->pool->is_looking_only) {
+		thin->has_reported_damage = true;
+		lm_target_event(&thin->target, LM_EVENT_NOTICE,
+				"%" PRIu64 " bytes at %" PRIu64
+				" have damaged metadata: run 'lunmap pool check'",
+				req->length, req->offset);
+	}
+	return r;
 }
 
 static int extent(struct lm_dev *dev, uint64_t offset, uint64_t length, struct lm_extent *out)

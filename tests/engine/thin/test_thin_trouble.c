@@ -237,6 +237,8 @@ static void test_damage_is_contained_and_named(void)
 	g_assert_cmpint(run_request(&(struct request){ hurt, LM_READ, first, 0, 0 }), ==, -EBADMSG);
 	g_assert_cmpint(lm_pool_rig_poke(hurt, first, 1), ==, -EBADMSG);
 	g_assert_cmpint(lm_dev_discard(hurt, first * BLOCK, BLOCK), ==, -EBADMSG);
+	g_assert_cmpuint(lm_rig_count_events(rig, LM_EVENT_NOTICE), ==, 1);
+	g_assert_nonnull(strstr(lm_rig_last_event(rig, LM_EVENT_NOTICE), "lunmap pool check"));
 	lm_assert_ok(lm_pool_rig_poke(hurt, first - 1, 1));
 	lm_assert_ok(lm_pool_rig_poke(lm_pool_rig_open(rig, 0, 2000), 1500, 1));
 
