@@ -291,6 +291,13 @@ static int merge_or_even_out(const struct lm_btree *tree, uint8_t *parent, uint3
 	return 0;
 }
 
+static bool is_damaged(const struct lm_btree *tree, lm_block_t address)
+{
+	g_autoptr(lm_page_t) page = NULL;
+
+	return lm_node_read(lm_txn_cache(tree->txn), address, tree->value_size, &page) == -EBADMSG;
+}
+
 static int refill(struct path *path, unsigned level)
 {
 	uint8_t *node = path->steps[level].page->data, *parent = path->steps[level - 1].page->data;
@@ -301,8 +308,13 @@ static int refill(struct path *path, unsigned level)
 	if (lm_node_count(node) >= lm_node_min_count(node) || lm_node_count(parent) == 1)
 		return 0;
 
+	/* An underfull node does no harm, whereas a failure would cost the whole transaction. */
+	uint32_t sibling_index = index > 0 ? index - 1 : 1;
+	if (is_damaged(path->tree, lm_node_child(parent, sibling_index)))
+		return 0;
+
 	g_autoptr(lm_page_t) sibling = NULL;
-	int r = shadow_child(path, parent, index > 0 ? index - 1 : 1, &sibling);
+	int r = shadow_child(path, parent, sibling_index, &sibling);
 	if (r < 0)
 		return r;
 	if (index > 0)

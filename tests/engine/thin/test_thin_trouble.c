@@ -255,6 +255,26 @@ static void test_damage_is_contained_and_named(void)
 	lm_findings_clear(&findings);
 }
 
+static void test_discard_next_to_damage_spares_the_pool(void)
+{
+	g_autoptr(lm_rig_t) rig = lm_pool_rig_new(256, 1000, "0");
+
+	lm_assert_ok(lm_dev_zero(lm_pool_rig_create(rig, 0, 1000), 0, 1000 * BLOCK, 0));
+	lm_rig_unload_all(rig);
+
+	uint64_t first = damage_leaf(lm_rig_dev(rig, "meta"), 0);
+	lm_pool_rig_load(rig, 0, "0");
+	struct lm_dev *hurt = lm_pool_rig_open(rig, 0, 1000);
+
+	/* This leaves the first leaf so empty that it would be merged with the damaged one. */
+	lm_assert_ok(lm_pool_rig_poke(hurt, 0, 1));
+	lm_assert_ok(lm_dev_discard(hurt, BLOCK, (first - 1) * BLOCK));
+	lm_assert_ok(lm_dev_flush(hurt));
+	lm_assert_status_has(rig, "pool", " rw ");
+	lm_assert_filled(hurt, 0, LM_SECTOR, 1);
+	g_assert_cmpint(lm_pool_rig_poke(hurt, first, 1), ==, -EBADMSG);
+}
+
 static void test_waiting_flushes_share_one_commit(void)
 {
 	g_autoptr(lm_rig_t) rig = lm_pool_rig_new(256, 64, "0");
@@ -421,6 +441,7 @@ int main(int argc, char **argv)
 			 test_failed_commit_keeps_writes_readable);
 	lm_test_add("/thin/unreadable-metadata", test_unreadable_metadata_fails_the_pool);
 	lm_test_add("/thin/damage-is-contained", test_damage_is_contained_and_named);
+	lm_test_add("/thin/discard-next-to-damage", test_discard_next_to_damage_spares_the_pool);
 	lm_test_add("/thin/flushes-share-a-commit", test_waiting_flushes_share_one_commit);
 	lm_test_add("/thin/commits-every-second", test_changes_are_committed_within_a_second);
 	lm_test_add("/thin/stalled-commit", test_stalled_commit_stops_no_io_and_loses_none);
