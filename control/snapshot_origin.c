@@ -25,7 +25,10 @@ char *lm_origin_table(const struct lm_record *origin, const char *store)
 
 char *lm_origin_merged_store(const struct lm_record *layer)
 {
-	return lm_table_word(layer->table, 1);
+	char *store = lm_table_word(layer->table, 1);
+
+	/* A merge whose start was cut short takes effect when the origin is next activated. */
+	return store || !layer->pending_table ? store : lm_table_word(layer->pending_table, 1);
 }
 
 int lm_origin_snapshots(struct lm_call *call, const struct lm_record *origin, GPtrArray **names,
