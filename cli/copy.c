@@ -198,6 +198,19 @@ static int copy_on_loop(void *arg)
 	return lm_copy(&job->copy, job->error);
 }
 
+/* Where the end that failed is a volume, names it and its pool. */
+static void point_to_check(const struct job *job, GError **error)
+{
+	bool was_reading = strstr((*error)->message, "source");
+	const char *word = was_reading ? job->source.word : job->dest.word;
+
+	if (word[0] != '@' || !strchr(word, '/'))
+		return;
+	g_autoptr(GError) cause = g_steal_pointer(error);
+	lm_fail(error, EBADMSG, "%s: %s; 'lunmap pool check %.*s' lists the ranges", word + 1,
+		cause->message, (int)strcspn(word + 1, "/"), word + 1);
+}
+
 static int transfer(struct job *job, GError **error)
 {
 	struct lm_dev *source = job->source.io.dev, *dest = job->dest.io.dev;
@@ -223,7 +236,10 @@ static int transfer(struct job *job, GError **error)
 	};
 	/* A stream may block its thread, which must then be none that others depend on. */
 	struct lm_dev *home = job->dest.word[0] == '@' ? dest : source;
-	return lm_loop_call(source && dest ? home->loop : job->loop, copy_on_loop, job);
+	int r = lm_loop_call(source && dest ? home->loop : job->loop, copy_on_loop, job);
+	if (r == -EBADMSG)
+		point_to_check(job, error);
+	return r;
 }
 
 /* A file grows by whole sectors, and generously. */

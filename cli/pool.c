@@ -1,54 +1,4 @@
-#include <inttypes.h>
-#include <stdio.h>
-
-#include "cli/command.h"
-#include "control/names.h"
-
-static int run_check(struct lm_invocation *invocation, json_t **result, GError **error)
-{
-	int r = lm_cli_call(invocation, "pool.check", json_incref(invocation->params), result,
-			    error);
-
-	if (r < 0 || lm_json_number(*result, "errors") == 0)
-		return r;
-	return lm_fail(error, EBADMSG,
-		       "the pool '%s' is damaged: copy what can be read, then repair a copy of its "
-		       "metadata with thin_repair",
-		       lm_json_text(*result, "name"));
-}
-
-static void print_damage(const json_t *damage)
-{
-	if (lm_json_text(damage, "volume"))
-		printf("%s", lm_json_text(damage, "volume"));
-	else
-		printf("thin device %" PRIu64, lm_json_number(damage, "thin_id"));
-
-	uint64_t offset = lm_json_number(damage, "offset"),
-		 length = lm_json_number(damage, "length");
-	if (length > 0)
-		printf(": %" PRIu64 " bytes at %" PRIu64 " cannot be read\n", length, offset);
-	else
-		printf(": nothing from byte %" PRIu64 " on can be read\n", offset);
-}
-
-static void print_check(const json_t *result)
-{
-	const json_t *findings = json_object_get(result, "findings");
-	const json_t *damage = json_object_get(result, "damage");
-
-	for (size_t i = 0; i < json_array_size(findings); i++)
-		puts(json_string_value(json_array_get(findings, i)));
-	for (size_t i = 0; i < json_array_size(damage); i++)
-		print_damage(json_array_get(damage, i));
-
-	if (json_array_size(findings) == 0)
-		printf("%s: clean\n", lm_json_text(result, "name"));
-	else
-		printf("%s: %" PRIu64 " errors, %" PRIu64 " leaks, %" PRIu64 " warnings\n",
-		       lm_json_text(result, "name"), lm_json_number(result, "errors"),
-		       lm_json_number(result, "leaks"), lm_json_number(result, "warnings"));
-}
+#include "cli/check.h"
 
 static const struct lm_arg name_args[] = {
 	{ "name", LM_ARG_NAME, "NAME", "the pool", 0 },
@@ -82,6 +32,14 @@ static const struct lm_arg set_args[] = {
 	{ "--no-space-timeout", LM_ARG_NUMBER, "SECONDS", "how long they wait; at first 60", 0 },
 	{ "--auto-grow", LM_ARG_SIZE, "SIZE", "grow a file at the threshold, up to this", 0 },
 	{ "--overcommit", LM_ARG_NUMBER, "PERCENT", "limit the sum of the volumes' sizes", 0 },
+	{ 0 },
+};
+
+static const struct lm_arg repair_args[] = {
+	{ "name", LM_ARG_NAME, "NAME", "the pool", 0 },
+	{ "--force", LM_ARG_FLAG, NULL, "accept the loss, and replace the metadata", 0 },
+	{ "--metadata", LM_ARG_DEV, "DEV", "move the metadata to this blank device or new file",
+	  0 },
 	{ 0 },
 };
 
@@ -198,8 +156,21 @@ static const struct lm_command commands[] = {
 			"Leaks only waste space.\n",
 		.args = name_args,
 		.method = "pool.check",
-		.run = run_check,
-		.print = print_check,
+		.run = lm_run_check,
+		.print = lm_print_check,
+	},
+	{
+		.name = "repair",
+		.summary = "Rebuild damaged metadata, or make a sound pool writable again",
+		.help = "Rebuilds the metadata with thin_repair, checks the result, and lists "
+			"what\n"
+			"each volume would lose. Only --force puts it in place, and keeps a copy\n"
+			"of the original. The volumes must not be in use. A pool that is marked\n"
+			"needs_check but passes the check is made writable at once.\n",
+		.args = repair_args,
+		.method = "pool.repair",
+		.run = lm_run_repair,
+		.print = lm_print_repair,
 	},
 	{
 		.name = "trim",

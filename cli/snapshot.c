@@ -1,4 +1,4 @@
-#include "cli/command.h"
+#include "cli/check.h"
 
 static const struct lm_arg create_args[] = {
 	{ "name", LM_ARG_NAME, "NAME", "what to call the snapshot", 0 },
@@ -31,6 +31,11 @@ static const struct lm_arg grow_args[] = {
 static const struct lm_arg merge_args[] = {
 	{ "name", LM_ARG_NAME, "NAME", "the snapshot", 0 },
 	{ "--no-wait", LM_ARG_FLAG, NULL, "return as soon as the origin shows the snapshot", 0 },
+	{ 0 },
+};
+
+static const struct lm_arg check_args[] = {
+	{ "name", LM_ARG_NAME, "NAME", "the snapshot", 0 },
 	{ 0 },
 };
 
@@ -93,6 +98,15 @@ static const struct lm_command commands[] = {
 			"that is interrupted goes on by itself; run this again to wait for it.\n",
 		.args = merge_args,
 		.method = "snapshot.merge",
+	},
+	{
+		.name = "check",
+		.summary = "Check a snapshot's store, while it is in use",
+		.help = "Changes nothing. Damage gives exit status 1.\n",
+		.args = check_args,
+		.method = "snapshot.check",
+		.run = lm_run_check,
+		.print = lm_print_check,
 	},
 	{
 		.name = "delete",

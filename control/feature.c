@@ -3,12 +3,21 @@
 #include <string.h>
 
 extern const struct lm_feature lm_core_feature, lm_dm_feature, lm_pool_feature, lm_volume_feature,
-	lm_disk_feature, lm_snapshot_feature, lm_era_feature, lm_clone_feature;
+	lm_disk_feature, lm_snapshot_feature, lm_era_feature, lm_clone_feature, lm_check_feature,
+	lm_repair_feature;
 
 const struct lm_feature *const lm_features[] = {
-	&lm_core_feature,   &lm_dm_feature,   &lm_pool_feature,
-	&lm_volume_feature, &lm_disk_feature, &lm_snapshot_feature,
-	&lm_clone_feature,  &lm_era_feature,  NULL,
+	&lm_core_feature,
+	&lm_dm_feature,
+	&lm_pool_feature,
+	&lm_volume_feature,
+	&lm_disk_feature,
+	&lm_snapshot_feature,
+	&lm_clone_feature,
+	&lm_era_feature,
+	&lm_check_feature,
+	&lm_repair_feature,
+	NULL,
 };
 
 const struct lm_method *lm_method_find(const char *name)

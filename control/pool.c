@@ -1,4 +1,4 @@
-/* `lunmap pool`: looking at pools, checking and removing them. */
+/* `lunmap pool`: looking at pools, trimming and removing them. */
 #include "control/pool.h"
 
 #include <inttypes.h>
@@ -223,83 +223,6 @@ static int pool_show(struct lm_call *call, GError **error)
 	return r < 0 ? r : lm_call_return(call, describe(call, pool));
 }
 
-struct check {
-	struct lm_findings findings;
-	GArray *damage;
-	struct lm_dev *metadata;
-	GError **error;
-};
-
-static int check_online(struct lm_pool *pool, void *arg, GError **error)
-{
-	struct check *check = arg;
-
-	return lm_pool_check(pool, &check->findings, check->damage, error);
-}
-
-static int check_offline(void *arg)
-{
-	struct check *check = arg;
-
-	return lm_thin_check(check->metadata, &check->findings, check->damage, check->error);
-}
-
-/* Metadata that is too damaged to load is what most needs a check. */
-static int run_check(struct lm_call *call, const struct lm_record *pool, struct check *check,
-		     GError **error)
-{
-	g_auto(lm_pool_table_t) table = { 0 };
-	g_autoptr(GError) failure = NULL;
-	struct lm_mapped *mapped;
-
-	if (lm_device_activate(call, pool->name, &mapped, &failure) == 0)
-		return lm_with_pool(call, pool->name, check_online, check, error);
-
-	lm_findings_add(&check->findings, LM_FOUND_ERROR, "%s", failure->message);
-	int r = lm_pool_table_read(pool, &table, error);
-	if (r == 0)
-		r = lm_backing_open(call, table.metadata, &check->metadata, error);
-	check->error = error;
-	return r < 0 ? r : lm_loop_call(check->metadata->loop, check_offline, check);
-}
-
-static json_t *describe_damage(struct lm_call *call, const char *pool,
-			       const struct lm_thin_damage *damage)
-{
-	g_autofree char *name = lm_volume_name_of_id(call, pool, damage->id, NULL);
-
-	return json_pack("{ss? si sI so}", "volume", name, "thin_id", damage->id, "offset",
-			 (json_int_t)MIN(damage->offset, INT64_MAX), "length",
-			 damage->length > INT64_MAX ? json_null()
-						    : json_integer((json_int_t)damage->length));
-}
-
-static int pool_check(struct lm_call *call, GError **error)
-{
-	g_autoptr(GArray) damage = g_array_new(false, false, sizeof(struct lm_thin_damage));
-	g_autoptr(lm_record_t) pool = NULL;
-	struct check check = { .damage = damage };
-	int r = find_named(call, &pool, error);
-	if (r < 0)
-		return r;
-
-	r = run_check(call, pool, &check, error);
-	json_t *lines = json_array(), *ranges = json_array();
-	for (unsigned i = 0; check.findings.lines && i < check.findings.lines->len; i++)
-		json_array_append_new(lines, json_string(check.findings.lines->pdata[i]));
-	for (unsigned i = 0; i < damage->len; i++)
-		json_array_append_new(
-			ranges, describe_damage(call, pool->name,
-						&g_array_index(damage, struct lm_thin_damage, i)));
-	lm_call_return(call, json_pack("{ss sI sI sI so so}", "name", pool->name, "errors",
-				       (json_int_t)check.findings.errors, "leaks",
-				       (json_int_t)check.findings.leaks, "warnings",
-				       (json_int_t)check.findings.warnings, "findings", lines,
-				       "damage", ranges));
-	lm_findings_clear(&check.findings);
-	return r;
-}
-
 static int trim(struct lm_pool *pool, void *bytes, GError **error)
 {
 	return lm_pool_trim(pool, bytes, error);
@@ -396,7 +319,6 @@ static const struct lm_method methods[] = {
 	{ "pool.show", pool_show, LM_METHOD_LOOKS },
 	{ "pool.grow", lm_pool_grow_method, 0 },
 	{ "pool.set", lm_pool_set_method, 0 },
-	{ "pool.check", pool_check, LM_METHOD_LOOKS },
 	{ "pool.trim", pool_trim, 0 },
 	{ "pool.remove", pool_remove, 0 },
 	{ 0 },

@@ -138,7 +138,7 @@ int lm_pool_grow_method(struct lm_call *call, GError **error)
 		r = lm_pool_read_info(call, name, &before, error);
 	if (r == 0 && before.needs_check)
 		r = lm_fail(error, EUCLEAN,
-			    "'%s' needs a check before it grows: run 'lunmap pool check %s'", name,
+			    "'%s' needs a check before it grows: run 'lunmap pool repair %s'", name,
 			    name);
 	if (r == 0)
 		r = grow(call, pool, &table, !size && metadata_bytes ? pool->size : size,
