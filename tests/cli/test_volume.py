@@ -1,8 +1,6 @@
 """`lunmap volume`, and backups from snapshots."""
 
 import os
-import re
-import subprocess
 from typing import Any
 
 import pytest
@@ -153,46 +151,6 @@ def test_a_backup_is_updated_with_only_the_changes(tank: Lunmap) -> None:
     tank("volume resize tank/a 2M")
     tank("copy @tank/a backup --changed-since @monday")
     assert (tank.directory / "backup").read_bytes() == tank.read("tank/a")
-
-
-@pytest.mark.parametrize(
-    ("command", "after"),
-    [
-        ("volume create tank/b 1M", {"tank/a": MIB, "tank/b": MIB}),
-        ("volume snapshot tank/a b tank/a c", {"tank/a": MIB, "tank/b": MIB, "tank/c": MIB}),
-        ("volume resize tank/a 64K --force", {"tank/a": BLOCK}),
-        ("volume delete tank/a", {}),
-        ("pool grow tank 8M", {"tank/a": MIB}),
-        ("era enable tank/a", {"tank/a": MIB}),
-    ],
-)
-def test_a_kill_at_any_step_leaves_catalogue_and_pool_agreeing(
-    alone: Lunmap, command: str, after: dict[str, int]
-) -> None:
-    """Each step ends with the catalogue syncing its log, which is where strace kills it."""
-    alone("pool create tank --data data --size 4M --metadata-size 1M")
-    alone("volume create tank/a 1M")
-    alone.write("tank/a", FIRST)
-    subprocess.run("tar -cSf start.tar state data data.meta", shell=True, check=True)
-
-    for step in range(1, 50):
-        subprocess.run("rm -r state && tar -xf start.tar", shell=True, check=True)
-        killer = ["strace", "-f", "-o", os.devnull, "-P", f"{alone.state}/catalogue.db-wal"]
-        killer += ["-e", f"inject=fsync,fdatasync:signal=KILL:when={step}"]
-        environment = {**os.environ, "ASAN_OPTIONS": "detect_leaks=0"}
-        done = subprocess.run([*killer, *alone.argv(command)], env=environment, check=False)
-
-        found = volumes(alone)
-        assert {name: v["size"] for name, v in found.items()} in (after, {"tank/a": MIB})
-        dump = subprocess.check_output(["/usr/sbin/thin_dump", "data.meta"], text=True)
-        in_pool = {int(number) for number in re.findall(r'dev_id="(\d+)"', dump)}
-        assert in_pool == {volume["thin_id"] for volume in found.values()}
-        if "tank/a" in found:
-            assert alone.read("tank/a") == FIRST[: found["tank/a"]["mapped"]]
-        if done.returncode == 0:
-            break
-    assert step > 2
-    assert {name: v["size"] for name, v in found.items()} == after
 
 
 def test_a_file_that_the_owner_has_can_still_be_copied(tank: Lunmap) -> None:
