@@ -1,6 +1,6 @@
 #include <inttypes.h>
 
-#include "cli/command.h"
+#include "cli/check.h"
 #include "control/catalogue.h"
 
 static json_t *duration_text(uint64_t seconds)
@@ -123,6 +123,15 @@ static const struct lm_command commands[] = {
 			"paused, or if errors pause it meanwhile.\n",
 		.args = name_args,
 		.method = "clone.wait",
+	},
+	{
+		.name = "check",
+		.summary = "Check a clone's metadata, while it is in use",
+		.help = "Changes nothing. Damage gives exit status 1.\n",
+		.args = name_args,
+		.method = "clone.check",
+		.run = lm_run_check,
+		.print = lm_print_check,
 	},
 	{
 		.name = "delete",

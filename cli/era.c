@@ -1,7 +1,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "cli/command.h"
+#include "cli/check.h"
 #include "control/catalogue.h"
 
 /* The number alone, for a script to keep. */
@@ -61,6 +61,15 @@ static const struct lm_command commands[] = {
 		.args = changed_args,
 		.method = "era.changed",
 		.print = lm_print_ranges,
+	},
+	{
+		.name = "check",
+		.summary = "Check a device's era metadata, while it is in use",
+		.help = "Changes nothing. Damage gives exit status 1.\n",
+		.args = device_args,
+		.method = "era.check",
+		.run = lm_run_check,
+		.print = lm_print_check,
 	},
 	{
 		.name = "disable",

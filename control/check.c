@@ -52,7 +52,30 @@ static int pool_offline(struct check *check, GError **error)
 	return lm_thin_check(check->metadata, &check->findings, check->damage, error);
 }
 
+static int era_online(struct lm_target *target, void *check, GError **error)
+{
+	return lm_era_check_running(lm_era_of(target), &((struct check *)check)->findings, error);
+}
+
+static int era_offline(struct check *check, GError **error)
+{
+	return lm_era_check(check->metadata, &check->findings, error);
+}
+
+static int clone_online(struct lm_target *target, void *check, GError **error)
+{
+	return lm_clone_check_running(lm_clone_of(target), &((struct check *)check)->findings,
+				      error);
+}
+
+static int clone_offline(struct check *check, GError **error)
+{
+	return lm_clone_check(check->metadata, &check->findings, error);
+}
+
 static const struct format pool_format = { &lm_thin_pool_type, pool_online, pool_offline };
+static const struct format era_format = { &lm_era_type, era_online, era_offline };
+static const struct format clone_format = { &lm_clone_type, clone_online, clone_offline };
 
 int lm_check_running_pool(struct lm_call *call, const char *name, struct lm_findings *findings,
 			  GArray *damage, GError **error)
@@ -171,6 +194,53 @@ static int pool_check(struct lm_call *call, GError **error)
 	return r < 0 ? r : report(call, name, &check);
 }
 
+/* Locks a device and its layers, down to the first whose table is of this type. */
+static int lock_holder(struct lm_call *call, const char *name, const struct lm_target_type *type,
+		       struct lm_record **holder, GError **error)
+{
+	g_autofree char *next = g_strdup(name);
+
+	while (next) {
+		g_autoptr(lm_record_t) record = NULL;
+		int r = lm_device_lock(call, next, NULL, &record, error);
+		if (r < 0)
+			return r;
+		if (lm_table_is(record->table, type->name)) {
+			*holder = g_steal_pointer(&record);
+			return 0;
+		}
+		g_free(next);
+		next = lm_layer_lower_name(record);
+	}
+	return lm_fail(error, EMEDIUMTYPE,
+		       "'%s' has no %s metadata to check: see 'lunmap dm table %s'", name,
+		       type->name, name);
+}
+
+static int check_overlay(struct lm_call *call, const char *name, const struct format *format,
+			 GError **error)
+{
+	g_auto(lm_device_check_t) check = { .format = format };
+	g_autoptr(lm_record_t) holder = NULL;
+	int r = lm_params_finish(call, error);
+
+	if (r == 0)
+		r = lock_holder(call, name, format->type, &holder, error);
+	if (r == 0)
+		r = check_metadata(call, holder, &check, error);
+	return r < 0 ? r : report(call, name, &check);
+}
+
+static int era_check(struct lm_call *call, GError **error)
+{
+	return check_overlay(call, lm_param_text(call, "device"), &era_format, error);
+}
+
+static int clone_check(struct lm_call *call, GError **error)
+{
+	return check_overlay(call, lm_param_text(call, "name"), &clone_format, error);
+}
+
 struct store_check {
 	struct lm_table_dev store;
 	uint64_t origin_bytes, least_exceptions;
@@ -234,6 +304,8 @@ const struct lm_feature lm_check_feature = {
 	.methods =
 		(const struct lm_method[]){
 			{ "pool.check", pool_check, LM_METHOD_LOOKS },
+			{ "era.check", era_check, LM_METHOD_LOOKS },
+			{ "clone.check", clone_check, LM_METHOD_LOOKS },
 			{ "snapshot.check", snapshot_check, LM_METHOD_LOOKS },
 			{ 0 },
 		},

@@ -79,3 +79,8 @@ uint64_t lm_clone_metadata_bytes(uint64_t size, uint64_t region_bytes);
  */
 LM_MUST_CHECK int lm_clone_check(struct lm_dev *metadata, struct lm_findings *findings,
 				 GError **error);
+
+/* The same for a running clone. Commits wait meanwhile, and behind them the hydrating of regions.
+ */
+LM_MUST_CHECK int lm_clone_check_running(struct lm_clone *clone, struct lm_findings *findings,
+					 GError **error);

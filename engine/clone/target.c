@@ -295,3 +295,12 @@ const struct lm_target_type lm_clone_type = {
 	.status = clone_status,
 	.message = clone_message,
 };
+
+int lm_clone_check_running(struct lm_clone *clone, struct lm_findings *findings, GError **error)
+{
+	/* A commit that is sealed already overwrites nothing that either superblock reaches. */
+	lm_read_lock(&clone->regions.freeze);
+	int r = lm_clone_check(clone->config->metadata->dev, findings, error);
+	lm_read_unlock(&clone->regions.freeze);
+	return r;
+}

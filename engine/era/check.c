@@ -1,8 +1,7 @@
 /* The strict check of era metadata. */
 #include <inttypes.h>
 
-#include "engine/era/era.h"
-#include "engine/era/metadata.h"
+#include "engine/era/tracker.h"
 
 struct walk {
 	struct lm_check *check;
@@ -108,4 +107,12 @@ int lm_era_check(struct lm_dev *metadata, struct lm_findings *findings, GError *
 
 	r = lm_check_finish(walk.check);
 	return r < 0 ? lm_fail_errno(error, r, "cannot check the era metadata") : 0;
+}
+
+int lm_era_check_running(struct lm_era *era, struct lm_findings *findings, GError **error)
+{
+	lm_read_lock(&era->lock);
+	int r = lm_era_check(era->config->metadata->dev, findings, error);
+	lm_read_unlock(&era->lock);
+	return r;
 }

@@ -64,3 +64,7 @@ uint64_t lm_era_metadata_bytes(uint64_t size, uint64_t block_bytes);
  */
 LM_MUST_CHECK int lm_era_check(struct lm_dev *metadata, struct lm_findings *findings,
 			       GError **error);
+
+/* The same for a running era. The first change to each block waits meanwhile. */
+LM_MUST_CHECK int lm_era_check_running(struct lm_era *era, struct lm_findings *findings,
+				       GError **error);
