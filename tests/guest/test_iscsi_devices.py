@@ -72,3 +72,18 @@ def test_a_copy_survives_the_loss_of_its_session(guest, stack, kernel, build, tm
         guest.run(f"cd {portal_group(lun)}; echo 0 >enable; echo 1 >enable")
         assert first + copy.stdout.read() == b"x" * 32 * MIB
     assert copy.returncode == 0
+
+
+def test_holes_of_a_thin_lun_are_made_and_seen(guest, stack, lunmap, tmp_path):
+    guest.lunmap("pool create tank --data /srv/tank --size 64M")
+    guest.lunmap("volume create tank/vm 64G")
+    lun = stack.export("thin", "tank/vm", "64G")
+    lunmap("copy", "-", lun.url, stdin=b"x" * len(DATA))
+    lunmap("copy", "-", lun.url, stdin=DATA)
+
+    lunmap("copy", lun.url, tmp_path / "back")
+
+    with (tmp_path / "back").open("rb") as back:
+        assert back.read(len(DATA)) == DATA
+    mapped_sectors = int(guest.lunmap("dm status tank/vm").split()[3])
+    assert mapped_sectors * 512 == 3 * MIB + 64 * KIB
