@@ -67,7 +67,8 @@ def observe(lunmap: Lunmap) -> dict[str, Any]:
     """Each device's targets and content, once catalogue and metadata are seen to agree."""
     seen: dict[str, Any] = {}
     thin_ids = set()
-    for name, *line in map(str.split, lunmap("dm table").splitlines()):
+    tables = lunmap("dm table")
+    for name, *line in map(str.split, tables.splitlines()):
         name = name.removesuffix(":")
         if len(line) < 3 or ":" in name:
             continue
@@ -75,6 +76,8 @@ def observe(lunmap: Lunmap) -> dict[str, Any]:
             seen[name] = line[1]
             assert lunmap("pool check", name) == f"{name}: clean\n"
             continue
+        if line[2] == "snapshot" and "snapshot-merge" in tables:
+            continue  # its origin has taken its place
         if line[2] == "thin":
             thin_ids.add(line[4])
         seen[name] = (line[2], lunmap.read(name))

@@ -2,13 +2,16 @@
 
 import json
 import os
+import signal
 import socket
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any, BinaryIO, cast
 
+import pytest
 from conftest import MIB, TIMEOUT, Lunmap, wait_until
+from nbd_peer import qemu_io
 
 
 @contextmanager
@@ -64,6 +67,28 @@ def test_a_silent_client_delays_nobody(served: Lunmap) -> None:
         stream.write(b'{"jsonrpc"')
         served("dm create z --table '0 8 zero'")
         served.stop_owner()
+
+
+def test_a_deaf_stopped_or_dead_client_delays_no_io(served: Lunmap) -> None:
+    served("pool create tank --data data --size 64M")
+    served("volume create tank/a 32M")
+    served.write("tank/a", b"x" * 16 * MIB)
+    reader = served.start("copy @tank/a -")
+    assert reader.stdout
+    reader.stdout.read(512)
+    reader.send_signal(signal.SIGSTOP)
+
+    with socket.socket(socket.AF_UNIX) as deaf:
+        deaf.connect(os.path.relpath(served.state / "control.sock"))
+        deaf.settimeout(2)
+        # It reads no reply, until the owner's answers have backed up and it is not heard either.
+        with pytest.raises((TimeoutError, ConnectionError)):
+            while True:
+                deaf.sendall(request("pool.show", name="tank").encode() + b"\n")
+        assert qemu_io(served.socket, "tank/a", "write -P 1 20M 1M", "flush", "read -P 1 20M 1M")
+        served("volume snapshot tank/a b")
+        reader.kill()
+    assert qemu_io(served.socket, "tank/a", "write -P 2 0 1M", "flush", "read -P 2 0 1M")
 
 
 def test_a_command_stays_for_those_who_joined_it(alone: Lunmap) -> None:
