@@ -12,6 +12,7 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pytest
 from guest.machine import SCRIPTS
 
 conformance = runpy.run_path(str(SCRIPTS / "conformance"))
@@ -56,6 +57,7 @@ def run_suites(url: str, is_full: bool, log: Path) -> dict[str, set[str]]:
     return results
 
 
+@pytest.mark.slow
 def test_nothing_fails_on_any_backstore_but_what_the_kernel_answers(guest, stack, tmp_path):
     guest.run(SET_UP)
     urls = {kind: stack.export(kind, text, "128M").url for kind, text in CFGSTRINGS.items()}

@@ -8,6 +8,7 @@ import hashlib
 import random
 import re
 
+import pytest
 from harness import KIB, MIB
 
 SIZE = 4 * MIB
@@ -162,6 +163,7 @@ def run_half(side, rounds, snapshot_ids, model):
     return [comparable(line) for line in lines.splitlines()]
 
 
+@pytest.mark.slow
 def test_both_sides_agree_and_take_over_from_each_other(guest, kernel):
     rng = random.Random(1)
     data = rng.randbytes(SIZE)

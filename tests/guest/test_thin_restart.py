@@ -20,6 +20,7 @@ def checksum(lun):
         return hashlib.md5(b"".join(pieces)).hexdigest()
 
 
+@pytest.mark.slow
 def test_killing_the_daemon_loses_no_acknowledged_write(guest, stack):
     disk = stack.export("thin", "tank/vm1", "8G").login()
     load = Load(guest, disk)
