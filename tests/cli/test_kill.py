@@ -20,6 +20,8 @@ CHANGED = [*VOLUME, "volume snapshot tank/a s", "copy second @tank/a"]
 DISK = ["disk add db first"]
 CLASSIC = "snapshot create s --origin @db --store store"
 SNAPSHOT = [*DISK, CLASSIC, "copy second @db"]
+CLONE = "clone create db --source first --dest dest"
+TABLE = "dm create db --table '0 256 linear first 0'"
 CASES = {
     POOL[0]: ["init"],
     "pool grow tank 8M --metadata-size 512K": VOLUME,
@@ -35,7 +37,13 @@ CASES = {
     "snapshot delete s": SNAPSHOT,
     "era enable db": DISK,
     "era disable db": [*DISK, "era enable db"],
-    "clone create db --source first --dest dest --paused": ["init"],
+    CLONE + " --paused": ["init"],
+    "clone wait db": [CLONE],
+    "clone delete db": [CLONE],
+    DISK[0]: ["init"],
+    "disk remove db": DISK,
+    TABLE: ["init"],
+    "dm remove db": [TABLE],
 }
 
 
