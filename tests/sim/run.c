@@ -55,12 +55,15 @@ void sim_expect_no_findings(const char *name, struct lm_findings *findings)
 	lm_findings_clear(findings);
 }
 
-void sim_check_metadata(struct sim_device *disk,
+void sim_check_metadata(const struct sim_layer *layer, struct sim_device *disk,
 			int (*check)(struct lm_dev *, struct lm_findings *, GError **))
 {
 	struct lm_findings findings = { 0 };
 	GError *error = NULL;
 
+	/* Until its creation has succeeded, it may be blank. */
+	if (!layer->was_created)
+		return;
 	if (check(disk->dev, &findings, &error) < 0)
 		sim_fail("the metadata on %s is not valid: %s", disk->name, error->message);
 	sim_expect_no_findings(disk->name, &findings);
@@ -73,7 +76,7 @@ static bool start_layers(struct sim *sim)
 		struct sim_layer *layer = sim->layers->pdata[i];
 
 		sim->round.counts_steps = false;
-		if (layer->check && layer->was_created && !sim->round.failing_disk)
+		if (layer->check && !sim->round.failing_disk)
 			layer->check(sim, layer);
 		sim->round.counts_steps = true;
 		if (!layer->start(sim, layer))

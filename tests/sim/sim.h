@@ -134,7 +134,7 @@ G_NORETURN void sim_fail(const char *format, ...) G_GNUC_PRINTF(1, 2);
 bool sim_succeeded(struct sim *sim, const char *what, int r, GError **error);
 
 /* Runs a strict checker, which must find nothing at all. */
-void sim_check_metadata(struct sim_device *disk,
+void sim_check_metadata(const struct sim_layer *layer, struct sim_device *disk,
 			int (*check)(struct lm_dev *, struct lm_findings *, GError **));
 void sim_expect_no_findings(const char *name, struct lm_findings *findings);
 

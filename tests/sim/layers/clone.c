@@ -67,7 +67,7 @@ static void operate(struct sim *sim, struct sim_layer *layer)
 
 static void check(struct sim *sim G_GNUC_UNUSED, struct sim_layer *layer)
 {
-	sim_check_metadata(((struct clone *)layer)->metadata, lm_clone_check);
+	sim_check_metadata(layer, ((struct clone *)layer)->metadata, lm_clone_check);
 }
 
 struct sim_device *sim_add_clone(struct sim *sim, struct sim_device *dest)

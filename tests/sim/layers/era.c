@@ -133,7 +133,7 @@ static void audit(struct sim *sim G_GNUC_UNUSED, struct sim_layer *layer)
 
 static void check(struct sim *sim G_GNUC_UNUSED, struct sim_layer *layer)
 {
-	sim_check_metadata(((struct era *)layer)->metadata, lm_era_check);
+	sim_check_metadata(layer, ((struct era *)layer)->metadata, lm_era_check);
 }
 
 struct sim_device *sim_add_era(struct sim *sim, struct sim_device *origin)

@@ -393,7 +393,7 @@ static void check(struct sim *sim, struct sim_layer *layer)
 	struct lm_dev *metadata = self->options.metadata->dev;
 	uint8_t super[LM_BLOCK_SIZE];
 
-	sim_check_metadata(self->options.metadata, check_thin);
+	sim_check_metadata(layer, self->options.metadata, check_thin);
 	if (!sim->has_had_errors || (!self->lent && sim_one_in(sim, 3)))
 		return;
 
