@@ -28,4 +28,4 @@ void lm_connection_notify(struct lm_connection *connection, const char *method, 
 LM_MUST_CHECK int lm_connection_open_channel(struct lm_connection *connection,
 					     struct lm_handle *handle, struct lm_dev *dev,
 					     uint64_t *channel, GError **error);
-void lm_connection_close_channel(struct lm_connection *connection, uint64_t channel);
+void lm_connection_close_channel(struct lm_connection *connection, uint64_t number);
