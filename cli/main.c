@@ -177,6 +177,8 @@ int main(int argc, char **argv)
 		lm_print_help(groups, request.group, invocation.command);
 	else
 		r = run(&invocation, &error);
+	if (r >= 0 && (request.wants_version || request.wants_help))
+		r = release_streams(&error);
 	if (r >= 0)
 		return 0;
 

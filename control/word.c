@@ -79,7 +79,7 @@ int lm_word_resolve(const char *word, const char *directory, char **resolved, GE
 
 char *lm_word_public(const char *word)
 {
-	return lm_remote_is_url(word) ? lm_remote_redact(word) : g_strdup(word);
+	return lm_remote_is_url(word) ? lm_remote_redact_url(word) : g_strdup(word);
 }
 
 char *lm_table_public(const char *table)

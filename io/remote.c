@@ -516,7 +516,7 @@ int lm_remote_open(struct lm_loop *loop, const char *url, unsigned flags, struct
 	}
 	lm_dev_unref(&remote->dev);
 
-	g_autofree char *shown = lm_remote_redact(url);
+	g_autofree char *shown = lm_remote_redact_url(url);
 	g_autofree char *reason =
 		cause && r == -EINVAL ? g_strdup(cause->message)
 				      : lm_remote_redact(cause ? cause->message : g_strerror(-r));

@@ -22,8 +22,11 @@ enum lm_remote_flags {
 /* Whether word is meant as a URL rather than a path. Opening tells whether it is a good one. */
 bool lm_remote_is_url(const char *word);
 
-/* A copy of text, which may be a URL or a whole table, with the secrets of its URLs as "***". */
+/* A copy of text, such as a message or a table, with the secrets of its URLs as "***". */
 char *lm_remote_redact(const char *text);
+
+/* The same for one URL alone, whose secrets may hold blanks. */
+char *lm_remote_redact_url(const char *url);
 
 /*
  * Connects, and opens the disk on loop. From any thread; may yield. Fails with -EROFS if it is

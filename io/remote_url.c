@@ -19,7 +19,7 @@ static const struct {
 
 bool lm_remote_is_url(const char *word)
 {
-	size_t length = strspn(word, "abcdefghijklmnopqrstuvwxyz+");
+	size_t length = strspn(word, G_CSET_a_2_z G_CSET_A_2_Z "+");
 
 	return length > 0 && g_str_has_prefix(word + length, "://");
 }
@@ -77,12 +77,22 @@ static void append_redacted(GString *out, const char *rest, bool is_iscsi)
 	g_string_append(out, rest);
 }
 
-char *lm_remote_redact(const char *text)
+/* In a table, a backslash keeps a blank within its word. */
+static size_t word_length(const char *text)
+{
+	size_t length = 0;
+
+	while (text[length] && !strchr(SPACES, text[length]))
+		length += text[length] == '\\' && text[length + 1] ? 2 : 1;
+	return length;
+}
+
+static char *redact(const char *text, size_t (*url_length)(const char *))
 {
 	GString *out = g_string_new(NULL);
 
 	for (const char *mark; (mark = strstr(text, "://"));) {
-		g_autofree char *rest = g_strndup(mark + 3, strcspn(mark + 3, SPACES));
+		g_autofree char *rest = g_strndup(mark + 3, url_length(mark + 3));
 
 		g_string_append_len(out, text, mark + 3 - text);
 		/* Anything that is not known to be NBD may be a mistyped iSCSI URL. */
@@ -93,6 +103,16 @@ char *lm_remote_redact(const char *text)
 		text = mark + 3 + strlen(rest);
 	}
 	return g_string_free(g_string_append(out, text), FALSE);
+}
+
+char *lm_remote_redact(const char *text)
+{
+	return redact(text, word_length);
+}
+
+char *lm_remote_redact_url(const char *url)
+{
+	return redact(url, strlen);
 }
 
 static char *copy_between(const char *start, const char *end)

@@ -1,6 +1,8 @@
 """What holds for every command: help, exit codes and one-line errors."""
 
 import re
+import subprocess
+from pathlib import Path
 
 import pytest
 from conftest import MIB, Lunmap
@@ -68,3 +70,19 @@ def test_looking_makes_no_state_directory(alone: Lunmap) -> None:
 
     alone("init")
     assert (alone.state / "catalogue.db").stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("scheme", ["iscsi", "ISCSI"])
+def test_no_part_of_a_secret_with_blanks_is_shown(alone: Lunmap, scheme: str) -> None:
+    url = f"{scheme}://me%open sesame@/target/0"
+    assert "sesame" not in alone.fails("disk add d", url)
+    table = "0 8 linear " + url.replace(" ", "\\ ") + " 0"
+    assert "sesame" not in alone.fails("dm create d --table", table)
+
+
+def test_help_that_cannot_be_written_is_a_failure(alone: Lunmap) -> None:
+    with Path("/dev/full").open("wb") as full:
+        done = subprocess.run(
+            alone.argv("--help"), stdout=full, stderr=subprocess.PIPE, check=False
+        )
+    assert (done.returncode, b"No space" in done.stderr) == (1, True)

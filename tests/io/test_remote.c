@@ -260,6 +260,7 @@ static void test_secrets_are_redacted(void)
 		  "iscsi://u%***@h/t/0?target_password=***&initiator=i" },
 		{ "0 8 linear iscsi://a%b@h/t/0 0\n8 8 linear iscsi://c%d@h/t/1 0",
 		  "0 8 linear iscsi://a%***@h/t/0 0\n8 8 linear iscsi://c%***@h/t/1 0" },
+		{ "0 8 linear iscsi://a%b\\ c@h/t/0 0", "0 8 linear iscsi://a%***@h/t/0 0" },
 		{ "iscsi://h:3260/iqn.a:b/0", NULL },
 		{ "nbd://h:10809/vm@monday", NULL },
 		{ "/srv/a%b@c", NULL },
