@@ -6,6 +6,7 @@
 
 #include "cli/print.h"
 #include "control/backing.h"
+#include "control/identity.h"
 #include "engine/copy.h"
 #include "io/file.h"
 #include "io/remote.h"
@@ -276,6 +277,11 @@ static int copy_between_ends(struct job *job, GError **error)
 	return r;
 }
 
+static bool is_same(const char *a, const char *b)
+{
+	return strcmp(a, b) == 0 || (a[0] == '/' && b[0] == '/' && lm_path_is_same(a, b));
+}
+
 static int prepare(struct job *job, GError **error)
 {
 	struct lm_invocation *invocation = job->invocation;
@@ -293,7 +299,7 @@ static int prepare(struct job *job, GError **error)
 	if (is_pipe(&job->dest) && invocation->wants_json)
 		return lm_cli_misuse(invocation, error,
 				     "--json and the data cannot share the output");
-	if (!is_pipe(&job->dest) && strcmp(job->source.word, job->dest.word) == 0)
+	if (!is_pipe(&job->dest) && is_same(job->source.word, job->dest.word))
 		return lm_cli_misuse(invocation, error, "SOURCE and DEST are the same");
 
 	if (!is_pipe(&job->dest) && job->dest.word[0] != '@')

@@ -63,6 +63,8 @@ static const char *const MIGRATIONS[] = {
 	"CREATE TABLE files ("
 	"  path TEXT PRIMARY KEY,"
 	"  identity TEXT NOT NULL,"
+	"  inode TEXT NOT NULL,"     /* tells it from a later file at the same path */
+	"  state_dir TEXT NOT NULL," /* where this catalogue lay when it last knew the file */
 	"  disposable INTEGER NOT NULL,"
 	"  settled INTEGER NOT NULL DEFAULT 0);"
 

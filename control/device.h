@@ -104,6 +104,10 @@ LM_MUST_CHECK int lm_layer_pop(struct lm_call *call, const char *name, const cha
 LM_MUST_CHECK int lm_layer_find(struct lm_call *call, const char *name, const char *layer,
 				struct lm_record **record, GError **error);
 
+/* The same, but without such a layer it succeeds, and leaves *record NULL. */
+LM_MUST_CHECK int lm_layer_find_any(struct lm_call *call, const char *name, const char *layer,
+				    struct lm_record **record, GError **error);
+
 /* The name of the part right beneath, or NULL if the record's table is no layer. */
 char *lm_layer_lower_name(const struct lm_record *record);
 

@@ -26,12 +26,12 @@ static int find_era_quietly(struct lm_call *call, const char *name, struct lm_re
 			    GError **error)
 {
 	g_autoptr(lm_record_t) base = NULL;
+	int r = lm_layer_find_any(call, name, LAYER, era, error);
 
-	if (lm_layer_find(call, name, LAYER, era, NULL) == 0)
-		return 0;
+	if (r < 0 || *era)
+		return r;
 
-	int r = lm_layer_base(call, name, &base, error);
-
+	r = lm_layer_base(call, name, &base, error);
 	if (r < 0)
 		return r;
 	if (!lm_table_is(base->table, lm_era_type.name))

@@ -4,6 +4,7 @@
 #include "control/active.h"
 #include "control/backing.h"
 #include "control/device.h"
+#include "control/identity.h"
 #include "control/names.h"
 
 static struct lm_handle *handle_new(struct lm_control *control, int64_t id, const char *user,
@@ -207,11 +208,22 @@ static int guard_users(struct lm_call *call, const char *word, const char *shown
 	return result;
 }
 
+static bool is_catalogue(const struct lm_call *call, const char *word)
+{
+	g_autofree char *path = lm_call_state_path(call, LM_CATALOGUE_FILE);
+	g_autofree char *log = g_strconcat(path, "-wal", NULL);
+
+	return word[0] == '/' && (lm_path_is_same(word, path) || lm_path_is_same(word, log));
+}
+
 int lm_guard_write(struct lm_call *call, const char *word, GError **error)
 {
 	g_autoptr(GHashTable) seen = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
 	g_autofree char *shown = lm_word_public(word);
 	g_autoptr(lm_record_t) base = NULL;
+
+	if (is_catalogue(call, word))
+		return lm_fail(error, EBUSY, "%s holds the catalogue: choose another file", word);
 
 	int r = word[0] == '@' ? lm_layer_base(call, word + 1, &base, error) : 0;
 	if (base && lm_table_is(base->table, "thin-pool"))

@@ -1,6 +1,7 @@
 #include "control/identity.h"
 
 #include <blkid.h>
+#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -69,6 +70,53 @@ char *lm_word_identity(const char *word)
 
 	g_autofree char *real = realpath(word, NULL);
 	return g_strdup(real && g_utf8_validate(real, -1, NULL) ? real : word);
+}
+
+/* All is zero for a path that leads nowhere. A file server that is down is not waited for. */
+static struct statx locate(const char *path)
+{
+	struct statx status;
+
+	if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, STATX_TYPE | STATX_INO, &status) < 0)
+		return (struct statx){ 0 };
+	return status;
+}
+
+bool lm_path_is_same(const char *a, const char *b)
+{
+	const struct statx x = locate(a), y = locate(b);
+
+	if (S_ISBLK(x.stx_mode) && S_ISBLK(y.stx_mode))
+		return x.stx_rdev_major == y.stx_rdev_major && x.stx_rdev_minor == y.stx_rdev_minor;
+	return x.stx_mode != 0 && x.stx_ino == y.stx_ino && x.stx_dev_major == y.stx_dev_major &&
+	       x.stx_dev_minor == y.stx_dev_minor;
+}
+
+int lm_word_identify(struct lm_catalogue *catalogue, const char *word, char **identity,
+		     GError **error)
+{
+	g_autofree char *own = lm_word_identity(word);
+	g_autoptr(json_t) uses = NULL;
+
+	/* Its own comes first, which mostly spares the other files a look. */
+	if (own[0] == '/' && locate(word).stx_mode != 0) {
+		int r = lm_sql(catalogue, &uses, error,
+			       "SELECT DISTINCT word, identity FROM uses WHERE identity GLOB '/*' "
+			       "ORDER BY identity <> ?",
+			       "s", own);
+		if (r < 0)
+			return r;
+	}
+	for (size_t i = 0; i < json_array_size(uses); i++) {
+		const json_t *use = json_array_get(uses, i);
+
+		if (lm_path_is_same(word, lm_json_text(use, "word"))) {
+			*identity = g_strdup(lm_json_text(use, "identity"));
+			return 0;
+		}
+	}
+	*identity = g_steal_pointer(&own);
+	return 0;
 }
 
 int lm_identity_check(const char *path, const char *identity, GError **error)

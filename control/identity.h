@@ -1,13 +1,23 @@
 /* Tells whether two words name the same thing, and whether a path still leads to the same disk. */
 #pragma once
 
-#include "io/base.h"
+#include "control/catalogue.h"
 
 /*
  * For a disk, its WWID or partition UUID where it has one. For any other path, where it really
  * leads. Otherwise the word itself, without secrets.
  */
 char *lm_word_identity(const char *word);
+
+/*
+ * The same, but a file that a table names by another path gets the identity that it has there. The
+ * path alone cannot tell a hard link, a bind mount, or a directory that has moved and left a link.
+ */
+LM_MUST_CHECK int lm_word_identify(struct lm_catalogue *catalogue, const char *word,
+				   char **identity, GError **error);
+
+/* Whether both paths lead to one file, directory or block device. */
+bool lm_path_is_same(const char *a, const char *b);
 
 /* Fails if identity is that of a disk, and path now leads to something else. */
 LM_MUST_CHECK int lm_identity_check(const char *path, const char *identity, GError **error);

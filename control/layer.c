@@ -43,18 +43,25 @@ int lm_layer_base(struct lm_call *call, const char *name, struct lm_record **rec
 	return descend(call, name, NULL, record, error);
 }
 
-int lm_layer_find(struct lm_call *call, const char *name, const char *layer,
-		  struct lm_record **result, GError **error)
+int lm_layer_find_any(struct lm_call *call, const char *name, const char *layer,
+		      struct lm_record **result, GError **error)
 {
 	g_autoptr(lm_record_t) record = NULL;
 	int r = descend(call, name, layer, &record, error);
-	if (r < 0)
-		return r;
-	if (!record->layer)
+
+	*result = r == 0 && record->layer ? g_steal_pointer(&record) : NULL;
+	return r;
+}
+
+int lm_layer_find(struct lm_call *call, const char *name, const char *layer,
+		  struct lm_record **result, GError **error)
+{
+	int r = lm_layer_find_any(call, name, layer, result, error);
+
+	if (r == 0 && !*result)
 		return lm_fail(error, ENOENT, "'%s' has no %s layer: see 'lunmap dm ls'", name,
 			       layer);
-	*result = g_steal_pointer(&record);
-	return 0;
+	return r;
 }
 
 static int set_layer(struct lm_call *call, int64_t id, const char *layer, GError **error)

@@ -113,7 +113,10 @@ static int recover(struct lm_control *control, GError **error)
 	control->last_stale_intent = (int64_t)lm_json_number(last, "id");
 
 	lm_call_begin(&call, control, 0, NULL);
-	r = lm_sql(call.catalogue, NULL, error, "DELETE FROM devices WHERE NOT complete", "");
+	r = lm_files_follow(control, error);
+	if (r == 0)
+		r = lm_sql(call.catalogue, NULL, error, "DELETE FROM devices WHERE NOT complete",
+			   "");
 	if (r == 0)
 		r = lm_sql(call.catalogue, NULL, error,
 			   "DELETE FROM devices WHERE instr(name, ':') AND substr(name, 1, "

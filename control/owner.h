@@ -84,7 +84,18 @@ LM_MUST_CHECK int lm_backing_get(struct lm_call *call, const char *word, bool mu
 /* Closes the handles that nobody refers to. */
 void lm_backings_close_unused(struct lm_control *control);
 
-/* Files that lunmap made (prepare.c) */
+/* Files that lunmap made (files.c) */
+
+/* Notes a file that has just been made. */
+LM_MUST_CHECK int lm_files_enter(struct lm_control *control, const char *path, bool is_disposable,
+				 GError **error);
+
+/*
+ * After the state directory has moved, the tables follow the files that moved with it. A copy of a
+ * directory that is still there leaves the files to the original. It never turns to its own copies
+ * of them, which go stale with the first write.
+ */
+LM_MUST_CHECK int lm_files_follow(struct lm_control *control, GError **error);
 
 /* Deletes a new file that no table names; otherwise it stays. With NULL, all unsettled ones. */
 void lm_files_settle(struct lm_catalogue *catalogue, const char *path);

@@ -56,18 +56,23 @@ static int add_line(struct lm_plan *plan, const struct lm_table_line *line, cons
 }
 
 /* known maps words to identities, and gains those that it lacks. */
-static void identify(struct lm_plan *plan, json_t *known)
+static int identify(struct lm_catalogue *catalogue, struct lm_plan *plan, json_t *known,
+		    GError **error)
 {
 	for (unsigned i = 0; i < plan->devs->len; i++) {
 		struct lm_plan_dev *dev = &g_array_index(plan->devs, struct lm_plan_dev, i);
 
 		set_word(dev->dev, lm_word_public(dev->secret_word));
 		dev->identity = g_strdup(lm_json_text(known, dev->dev->word));
-		if (!dev->identity) {
-			dev->identity = lm_word_identity(dev->secret_word);
-			json_object_set_new(known, dev->dev->word, json_string(dev->identity));
-		}
+		if (dev->identity)
+			continue;
+
+		int r = lm_word_identify(catalogue, dev->secret_word, &dev->identity, error);
+		if (r < 0)
+			return r;
+		json_object_set_new(known, dev->dev->word, json_string(dev->identity));
 	}
+	return 0;
 }
 
 static int make_plan(struct lm_call *call, const char *text, const char *directory, int64_t id,
@@ -96,9 +101,10 @@ static int make_plan(struct lm_call *call, const char *text, const char *directo
 		json_object_set(known, lm_json_text(use, "word"), json_object_get(use, "identity"));
 	}
 	plan->text = lm_table_format(plan->table);
-	identify(plan, known);
-	*result = g_steal_pointer(&plan);
-	return 0;
+	r = identify(call->catalogue, plan, known, error);
+	if (r == 0)
+		*result = g_steal_pointer(&plan);
+	return r;
 }
 
 int lm_plan_new(struct lm_call *call, const char *text, const char *directory, int64_t heritage,

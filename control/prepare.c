@@ -6,7 +6,6 @@
 
 #include "control/backing.h"
 #include "control/device.h"
-#include "control/identity.h"
 #include "control/label.h"
 #include "control/owner.h"
 #include "io/file.h"
@@ -15,61 +14,6 @@
 #define HEAD_BYTES (5 * LM_MIB)
 #define TAIL_BYTES (2 * LM_MIB)
 #define BLANK_BYTES LM_MIB
-
-#define IS_UNUSED \
-	"NOT EXISTS (SELECT 1 FROM uses WHERE word = path OR uses.identity = files.identity)"
-
-static void delete_files(struct lm_catalogue *catalogue, const json_t *rows, GError **error)
-{
-	for (size_t i = 0; i < json_array_size(rows) && !*error; i++) {
-		const char *path = lm_json_text(json_array_get(rows, i), "path");
-
-		if (unlink(path) < 0 && errno != ENOENT)
-			g_message("cannot delete %s: %s", path, g_strerror(errno));
-		if (lm_sql(catalogue, NULL, error, "DELETE FROM files WHERE path = ?", "s", path) <
-		    0)
-			return;
-	}
-}
-
-void lm_files_settle(struct lm_catalogue *catalogue, const char *path)
-{
-	g_autoptr(GError) error = NULL;
-	g_autoptr(json_t) rows = NULL;
-
-	lm_catalogue_begin(catalogue);
-	int r = lm_sql(catalogue, &rows, &error,
-		       "SELECT path FROM files WHERE NOT settled AND path = coalesce(?, path) "
-		       "AND " IS_UNUSED,
-		       "s", path);
-	delete_files(catalogue, rows, &error);
-	if (r == 0 && error)
-		r = -error->code;
-	if (r == 0)
-		r = lm_sql(catalogue, NULL, &error,
-			   "DELETE FROM files WHERE NOT disposable AND path = coalesce(?, path)",
-			   "s", path);
-	if (r == 0)
-		r = lm_sql(catalogue, NULL, &error,
-			   "UPDATE files SET settled = 1 WHERE NOT settled AND path = coalesce(?, "
-			   "path)",
-			   "s", path);
-	if (lm_catalogue_end(catalogue, r, &error) < 0)
-		lm_log_failure("settling new files", &error);
-}
-
-void lm_files_dispose(struct lm_catalogue *catalogue)
-{
-	g_autoptr(GError) error = NULL;
-	g_autoptr(json_t) rows = NULL;
-
-	lm_catalogue_begin(catalogue);
-	int r = lm_sql(catalogue, &rows, &error,
-		       "SELECT path FROM files WHERE settled AND " IS_UNUSED, "");
-	delete_files(catalogue, rows, &error);
-	if (lm_catalogue_end(catalogue, error ? -error->code : r, &error) < 0)
-		lm_log_failure("deleting unused files", &error);
-}
 
 /* It is entered only once it exists, so that recovery never deletes a file of someone else's. */
 static int make_file(struct lm_call *call, const char *path, uint64_t size, unsigned flags,
@@ -84,10 +28,7 @@ static int make_file(struct lm_call *call, const char *path, uint64_t size, unsi
 	if (r < 0)
 		return r;
 
-	g_autofree char *identity = lm_word_identity(path);
-	r = lm_sql(call->catalogue, NULL, error,
-		   "REPLACE INTO files (path, identity, disposable) VALUES (?, ?, ?)", "ssi", path,
-		   identity, !!(flags & LM_BACKING_DISPOSABLE));
+	r = lm_files_enter(call->control, path, flags & LM_BACKING_DISPOSABLE, error);
 	if (r < 0)
 		unlink(path);
 	else

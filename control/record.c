@@ -127,7 +127,10 @@ int lm_record_check_absent(struct lm_catalogue *catalogue, const char *name, GEr
 int lm_record_users(struct lm_catalogue *catalogue, const char *word, json_t **users,
 		    GError **error)
 {
-	g_autofree char *identity = lm_word_identity(word);
+	g_autofree char *identity = NULL;
+	int r = lm_word_identify(catalogue, word, &identity, error);
+	if (r < 0)
+		return r;
 
 	return lm_sql(catalogue, users, error,
 		      "SELECT DISTINCT name, target, position, roles FROM uses "

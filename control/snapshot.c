@@ -218,10 +218,11 @@ static int before_change(struct lm_call *call, const struct lm_change *change, G
 			"%s keeps the size that its origin had; `lunmap snapshot grow` grows "
 			"its store",
 			device->name);
-	if (change->kind == LM_CHANGE_ROLLBACK ||
-	    lm_layer_find(call, device->name, LM_ORIGIN_LAYER, &layer, NULL) < 0)
+	if (change->kind == LM_CHANGE_ROLLBACK)
 		return 0;
-	return check_origin_change(call, change, layer, error);
+
+	int r = lm_layer_find_any(call, device->name, LM_ORIGIN_LAYER, &layer, error);
+	return r < 0 || !layer ? r : check_origin_change(call, change, layer, error);
 }
 
 static int react(struct lm_call *call, const struct lm_record *device, enum lm_event event,

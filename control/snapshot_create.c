@@ -63,7 +63,9 @@ static int find_origin(struct lm_call *call, const char *name, struct lm_record 
 			       name);
 
 	r = lm_origin_tidy(call, (*origin)->id, false, error);
-	if (r < 0 || lm_layer_find(call, name, LM_ORIGIN_LAYER, &layer, NULL) < 0)
+	if (r == 0)
+		r = lm_layer_find_any(call, name, LM_ORIGIN_LAYER, &layer, error);
+	if (r < 0 || !layer)
 		return r;
 
 	g_autofree char *merged = lm_origin_merged_store(layer);
@@ -128,9 +130,10 @@ static int ensure_layer(struct lm_call *call, const struct lm_record *origin, GE
 {
 	g_autoptr(lm_record_t) layer = NULL;
 	g_autofree char *table = lm_origin_table(origin, NULL);
+	int r = lm_layer_find_any(call, origin->name, LM_ORIGIN_LAYER, &layer, error);
 
-	if (lm_layer_find(call, origin->name, LM_ORIGIN_LAYER, &layer, NULL) == 0)
-		return 0;
+	if (r < 0 || layer)
+		return r;
 	return lm_layer_push(call, origin->name, LM_ORIGIN_LAYER, table, error);
 }
 

@@ -2,6 +2,7 @@
 #include <inttypes.h>
 
 #include "control/snapshot.h"
+#include "engine/snapshot/layout.h"
 
 char *lm_origin_word(const struct lm_record *origin)
 {
@@ -132,7 +133,11 @@ void lm_store_wipe(struct lm_call *call, const char *store)
 	if (lm_guard_unused(call, store, NULL) < 0 || lm_backing_open(call, store, &dev, NULL) < 0)
 		return;
 
-	int r = lm_dev_zero(dev, 0, MIN(dev->size, LM_MIB), LM_REQ_FUA | LM_REQ_UNMAP);
+	/* Another file may have taken its place. */
+	uint8_t header[LM_SECTOR];
+	int r = lm_dev_read(dev, 0, header, sizeof(header));
+	if (r == 0 && lm_get_le32(header + LM_HEADER_MAGIC) == LM_STORE_MAGIC)
+		r = lm_dev_zero(dev, 0, MIN(dev->size, LM_MIB), LM_REQ_FUA | LM_REQ_UNMAP);
 	if (r < 0) {
 		g_autofree char *shown = lm_word_public(store);
 
@@ -240,8 +245,9 @@ int lm_origin_tidy(struct lm_call *call, int64_t origin_id, bool gives_up, GErro
 	g_autoptr(lm_record_t) layer = NULL;
 
 	int r = lock_by_id(call, origin_id, &origin, error);
-	if (r < 0 || !origin ||
-	    lm_layer_find(call, origin->name, LM_ORIGIN_LAYER, &layer, NULL) < 0)
+	if (r == 0 && origin)
+		r = lm_layer_find_any(call, origin->name, LM_ORIGIN_LAYER, &layer, error);
+	if (r < 0 || !layer)
 		return r;
 
 	int64_t intent;

@@ -89,21 +89,29 @@ int lm_volume_sibling(const struct lm_volume *volume, const char *given, char **
 	return r;
 }
 
-char *lm_volume_name_of_id(struct lm_call *call, const char *pool, uint32_t id, const char *except)
+int lm_volume_find_id(struct lm_call *call, const char *pool, uint32_t id, const char *except,
+		      char **name, GError **error)
 {
 	g_autoptr(json_t) row = NULL;
 
 	/* Stored tables are in one form, so the line can be told by its text. */
-	if (lm_sql_row(call->catalogue, &row, NULL,
-		       "SELECT name FROM uses JOIN devices ON id = device "
-		       "WHERE identity = '@' || ?1 AND target = 'thin' "
-		       "AND name IS NOT ?3 AND name NOT GLOB coalesce(?3, '') || ':*' "
-		       "AND live_table || coalesce(inactive_table, '') "
-		       "GLOB '* thin @' || ?1 || ' ' || ?2 || '[^0-9]*'",
-		       "sis", pool, id, except) < 0 ||
-	    !row)
-		return NULL;
-	return lm_name_of_whole(lm_json_text(row, "name"));
+	int r = lm_sql_row(call->catalogue, &row, error,
+			   "SELECT name FROM uses JOIN devices ON id = device "
+			   "WHERE identity = '@' || ?1 AND target = 'thin' "
+			   "AND name IS NOT ?3 AND name NOT GLOB coalesce(?3, '') || ':*' "
+			   "AND live_table || coalesce(inactive_table, '') "
+			   "GLOB '* thin @' || ?1 || ' ' || ?2 || '[^0-9]*'",
+			   "sis", pool, id, except);
+
+	*name = row ? lm_name_of_whole(lm_json_text(row, "name")) : NULL;
+	return r;
+}
+
+char *lm_volume_name_of_id(struct lm_call *call, const char *pool, uint32_t id, const char *except)
+{
+	char *name;
+
+	return lm_volume_find_id(call, pool, id, except, &name, NULL) < 0 ? NULL : name;
 }
 
 static int look_up_id(struct lm_pool *pool, void *id, G_GNUC_UNUSED GError **error)
@@ -173,9 +181,10 @@ static int recover_deletion(struct lm_call *call, const struct lm_record *pool,
 {
 	struct lm_deletion deletion = { .pool = pool->name,
 					.id = lm_json_number(details, "thin_id") };
-	g_autofree char *user = lm_volume_name_of_id(call, pool->name, deletion.id, NULL);
+	g_autofree char *user = NULL;
+	int r = lm_volume_find_id(call, pool->name, deletion.id, NULL, &user, error);
 
-	return user ? 0 : finish_deletion(call, &deletion, error);
+	return r < 0 || user ? r : finish_deletion(call, &deletion, error);
 }
 
 /* After -EEXIST the id is somebody else's, who got in between with a message. */
@@ -214,10 +223,13 @@ static int vet_origin(struct lm_call *call, const char *origin, GError **error)
 	if (r < 0)
 		return r;
 
-	if (lm_guard_write(call, origin, &failure) == -EBUSY)
+	r = lm_guard_write(call, origin, &failure);
+	if (r == -EBUSY)
 		return lm_fail(
 			error, EBUSY,
 			"another device writes to the origin: use a snapshot of that instead");
+	if (r < 0 && r != -EROFS)
+		return lm_fail(error, -r, "%s", failure->message);
 	return lm_guard_no_writer(call, origin, error);
 }
 
@@ -326,10 +338,11 @@ static int volume_rename(struct lm_call *call, GError **error)
 static int refuse_named_id(struct lm_call *call, const char *pool, uint32_t id, const char *except,
 			   GError **error)
 {
-	g_autofree char *user = lm_volume_name_of_id(call, pool, id, except);
+	g_autofree char *user = NULL;
+	int r = lm_volume_find_id(call, pool, id, except, &user, error);
 
-	if (!user)
-		return 0;
+	if (r < 0 || !user)
+		return r;
 	return lm_fail(error, EBUSY, "thin device %" PRIu32 " is in use by '%s': remove that first",
 		       id, user);
 }

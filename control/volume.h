@@ -23,6 +23,10 @@ LM_MUST_CHECK int lm_volume_sibling(const struct lm_volume *volume, const char *
 				    GError **error);
 
 /* The device, other than except, whose table has this thin id; or NULL. */
+LM_MUST_CHECK int lm_volume_find_id(struct lm_call *call, const char *pool, uint32_t id,
+				    const char *except, char **name, GError **error);
+
+/* The same for a report, which can do without the name. Never decide anything by it. */
 char *lm_volume_name_of_id(struct lm_call *call, const char *pool, uint32_t id, const char *except);
 
 /* A thin id that the pool does not have, and that no other call gets. */
