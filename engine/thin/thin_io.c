@@ -99,6 +99,16 @@ static bool gives_space_back(const struct lm_req *req)
 	return req->op == LM_ZERO && req->flags & LM_REQ_UNMAP;
 }
 
+/* Under skip_block_zeroing it must be written, or a later small write would expose old data. */
+static bool starts_with_zero_block(const struct lm_thin *thin, const struct lm_req *req)
+{
+	uint64_t block_bytes = thin->pool->block_bytes;
+
+	return req->op == LM_WRITE && req->offset % block_bytes == 0 &&
+	       req->length >= block_bytes && !(thin->pool->features & LM_POOL_SKIP_BLOCK_ZEROING) &&
+	       lm_buf_is_zero(req->buf, block_bytes);
+}
+
 /* Decides what to do with the start of a request. */
 static int plan(struct lm_thin *thin, const struct lm_req *req, struct piece *piece)
 {
@@ -117,6 +127,10 @@ static int plan(struct lm_thin *thin, const struct lm_req *req, struct piece *pi
 	struct lm_extent backing = { 0 };
 	if (run.state == LM_UNMAPPED && gives_space_back(req))
 		r = backing_extent(thin, req->offset, piece->length, &backing);
+	if (run.state == LM_UNMAPPED && starts_with_zero_block(thin, req)) {
+		r = backing_extent(thin, req->offset, thin->pool->block_bytes, &backing);
+		backing.is_hole = backing.is_hole && backing.length == thin->pool->block_bytes;
+	}
 	piece->action = backing.is_hole ? NOTHING : PROVISION;
 	piece->length = backing.is_hole ? backing.length
 					: bytes_in_blocks(thin, req->offset, req->length, 1);

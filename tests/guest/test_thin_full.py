@@ -87,6 +87,7 @@ def test_only_writes_that_need_a_new_block_fail_in_a_full_pool(guest, stack):
         assert (lun.read(shared), lun.read(fresh)) == (OLD, bytes(512))
 
         # Zeroing needs no block where zeros are read already.
+        assert lun.write(fresh, bytes(BLOCK)) == GOOD
         assert lun.attempt(cdb16(0x93, fresh, 3 * SECTORS, flags=0x09)).outcome == GOOD
         assert lun.attempt(cdb16(0x91, 0, 0)).outcome == GOOD
 

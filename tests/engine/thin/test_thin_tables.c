@@ -211,6 +211,23 @@ static void test_new_block_is_zeroed_unless_told_otherwise(void)
 	}
 }
 
+static void test_whole_blocks_of_zeros_take_no_space(void)
+{
+	g_autoptr(lm_rig_t) rig = lm_pool_rig_new(256, 16, "0");
+	struct lm_dev *volume = lm_pool_rig_create(rig, 0, 8);
+
+	lm_test_fill(volume, 0, 8 * BLOCK, 0);
+	g_assert_cmpuint(lm_pool_rig_info(rig).used_data_blocks, ==, 0);
+
+	/* Where something else would show, they have to be written. */
+	lm_test_fill(lm_rig_add_disk(rig, "base", 2 * BLOCK), BLOCK - LM_SECTOR, LM_SECTOR, 9);
+	lm_rig_load(rig, "v0", 0, "0 1024 thin pool 0 base");
+	lm_test_fill(volume, 4 * BLOCK, BLOCK, 1);
+	lm_test_fill(volume, 0, 8 * BLOCK, 0);
+	lm_assert_filled(volume, 0, 8 * BLOCK, 0);
+	g_assert_cmpuint(lm_pool_rig_info(rig).used_data_blocks, ==, 2);
+}
+
 static void test_large_odd_blocks_are_filled_whole(void)
 {
 	const uint64_t block = 2 * LM_MIB + 3 * BLOCK, middle = block + LM_MIB - LM_SECTOR;
@@ -282,6 +299,7 @@ int main(int argc, char **argv)
 		    test_looking_writes_nothing_but_sees_logged_writes);
 	lm_test_add("/thin/discard-features", test_discard_features);
 	lm_test_add("/thin/new-block-is-zeroed", test_new_block_is_zeroed_unless_told_otherwise);
+	lm_test_add("/thin/zeros-take-no-space", test_whole_blocks_of_zeros_take_no_space);
 	lm_test_add("/thin/large-odd-blocks", test_large_odd_blocks_are_filled_whole);
 	lm_test_add("/thin/external-origin", test_external_origin_shows_through);
 	lm_test_add("/thin/shrinking-drops-the-tail", test_shrinking_drops_the_tail);
