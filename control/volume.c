@@ -34,7 +34,8 @@ static int split_name(const char *name, char **pool, GError **error)
 	return lm_device_name_check(name, error);
 }
 
-int lm_volume_find(struct lm_call *call, const char *name, struct lm_volume *volume, GError **error)
+int lm_volume_find(struct lm_call *call, const char *name, struct lm_named_volume *volume,
+		   GError **error)
 {
 	g_autoptr(lm_record_t) base = NULL;
 	int r = split_name(name, &volume->pool, error);
@@ -58,21 +59,22 @@ int lm_volume_find(struct lm_call *call, const char *name, struct lm_volume *vol
 	return 0;
 }
 
-int lm_volume_lock(struct lm_call *call, const char *name, struct lm_volume *volume, GError **error)
+int lm_volume_lock(struct lm_call *call, const char *name, struct lm_named_volume *volume,
+		   GError **error)
 {
 	int r = lm_call_lock(call, name, error);
 
 	return r < 0 ? r : lm_volume_find(call, name, volume, error);
 }
 
-void lm_volume_clear(struct lm_volume *volume)
+void lm_volume_clear(struct lm_named_volume *volume)
 {
 	lm_record_free(volume->record);
 	g_free(volume->pool);
 	g_free(volume->origin);
 }
 
-int lm_volume_sibling(const struct lm_volume *volume, const char *given, char **name,
+int lm_volume_sibling(const struct lm_named_volume *volume, const char *given, char **name,
 		      GError **error)
 {
 	g_autofree char *pool = NULL;
@@ -320,7 +322,7 @@ static int volume_rename(struct lm_call *call, GError **error)
 	const char *name = lm_param_text(call, "name");
 	const char *given = lm_param_text(call, "new_name");
 	bool is_forced = lm_param_flag(call, "force");
-	g_auto(lm_volume_t) volume = { 0 };
+	g_auto(lm_named_volume_t) volume = { 0 };
 	g_autofree char *new_name = NULL;
 
 	int r = lm_params_finish(call, error);
@@ -351,7 +353,7 @@ static int volume_delete(struct lm_call *call, GError **error)
 {
 	const char *name = lm_param_text(call, "name");
 	struct lm_deletion deletion = { .must_finish = lm_param_flag(call, "wait") };
-	g_auto(lm_volume_t) volume = { 0 };
+	g_auto(lm_named_volume_t) volume = { 0 };
 	struct lm_pool_info info;
 
 	int r = lm_params_finish(call, error);

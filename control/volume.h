@@ -4,23 +4,23 @@
 #include "control/pool.h"
 
 /* A volume is a device of kind "volume" and name POOL/NAME, whose base table is one thin line. */
-typedef struct lm_volume {
+typedef struct lm_named_volume {
 	struct lm_record *record;
 	char *pool;
 	uint32_t id;
 	char *origin; /* the word of its external origin, with any secrets; or NULL */
-} lm_volume_t;
+} lm_named_volume_t;
 
-LM_MUST_CHECK int lm_volume_find(struct lm_call *call, const char *name, struct lm_volume *volume,
-				 GError **error);
-LM_MUST_CHECK int lm_volume_lock(struct lm_call *call, const char *name, struct lm_volume *volume,
-				 GError **error);
-void lm_volume_clear(struct lm_volume *volume);
-G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(lm_volume_t, lm_volume_clear)
+LM_MUST_CHECK int lm_volume_find(struct lm_call *call, const char *name,
+				 struct lm_named_volume *volume, GError **error);
+LM_MUST_CHECK int lm_volume_lock(struct lm_call *call, const char *name,
+				 struct lm_named_volume *volume, GError **error);
+void lm_volume_clear(struct lm_named_volume *volume);
+G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(lm_named_volume_t, lm_volume_clear)
 
 /* The full name of another volume of the same pool, given as NAME or as POOL/NAME. */
-LM_MUST_CHECK int lm_volume_sibling(const struct lm_volume *volume, const char *given, char **name,
-				    GError **error);
+LM_MUST_CHECK int lm_volume_sibling(const struct lm_named_volume *volume, const char *given,
+				    char **name, GError **error);
 
 /* The device, other than except, whose table has this thin id; or NULL. */
 LM_MUST_CHECK int lm_volume_find_id(struct lm_call *call, const char *pool, uint32_t id,
@@ -63,7 +63,7 @@ LM_MUST_CHECK int lm_volume_finish_truncation(struct lm_call *call, const struct
 					      const json_t *details, GError **error);
 
 /* What a shrunk volume held past its new end is gone. */
-LM_MUST_CHECK int lm_volume_resize(struct lm_call *call, const struct lm_volume *volume,
+LM_MUST_CHECK int lm_volume_resize(struct lm_call *call, const struct lm_named_volume *volume,
 				   uint64_t size, GError **error);
 
 /* Refuses to shrink a volume that another device's table names. */

@@ -71,7 +71,7 @@ static json_t *describe(struct lm_call *call, const struct lm_record *record, bo
 				(json_int_t)record->size, "parent", record->parent, "serial",
 				record->serial, "read_only", record->is_read_only, "created",
 				record->created);
-	g_auto(lm_volume_t) volume = { 0 };
+	g_auto(lm_named_volume_t) volume = { 0 };
 	g_autoptr(GError) error = NULL;
 
 	if (lm_volume_find(call, record->name, &volume, &error) < 0) {

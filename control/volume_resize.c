@@ -21,7 +21,7 @@ static int truncate_id(struct lm_pool *pool, void *arg, GError **error)
 int lm_volume_finish_truncation(struct lm_call *call, const struct lm_record *device,
 				const json_t *details, GError **error)
 {
-	g_auto(lm_volume_t) volume = { 0 };
+	g_auto(lm_named_volume_t) volume = { 0 };
 	int r = lm_volume_find(call, device->name, &volume, error);
 
 	if (r < 0 || volume.record->size != lm_json_number(details, "size"))
@@ -32,8 +32,8 @@ int lm_volume_finish_truncation(struct lm_call *call, const struct lm_record *de
 }
 
 /* The last block stays mapped, and growing again must not bring back the rest of it. */
-static int zero_rest_of_block(struct lm_call *call, const struct lm_volume *volume, uint64_t size,
-			      GError **error)
+static int zero_rest_of_block(struct lm_call *call, const struct lm_named_volume *volume,
+			      uint64_t size, GError **error)
 {
 	const struct lm_record *record = volume->record;
 	const struct lm_change change = { .kind = LM_CHANGE_RESIZE,
@@ -64,7 +64,7 @@ static int zero_rest_of_block(struct lm_call *call, const struct lm_volume *volu
 	return r < 0 ? lm_fail_errno(error, r, "cannot clear the end of '%s'", record->name) : 0;
 }
 
-int lm_volume_resize(struct lm_call *call, const struct lm_volume *volume, uint64_t size,
+int lm_volume_resize(struct lm_call *call, const struct lm_named_volume *volume, uint64_t size,
 		     GError **error)
 {
 	const struct lm_record *record = volume->record;
@@ -123,7 +123,7 @@ int lm_volume_resize_method(struct lm_call *call, GError **error)
 	const char *name = lm_param_text(call, "name");
 	uint64_t size = lm_param_size(call, "size");
 	bool is_forced = lm_param_flag(call, "force");
-	g_auto(lm_volume_t) volume = { 0 };
+	g_auto(lm_named_volume_t) volume = { 0 };
 
 	int r = lm_params_finish(call, error);
 	if (r == 0)

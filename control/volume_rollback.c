@@ -8,7 +8,7 @@
 #include "control/volume.h"
 
 struct pair {
-	const struct lm_volume *a, *b;
+	const struct lm_named_volume *a, *b;
 	GArray *ranges; /* of struct lm_range */
 	uint32_t spare_id;
 };
@@ -34,7 +34,8 @@ static int diff_ids(struct lm_pool *pool, void *arg, GError **error)
 	return lm_pool_diff(pool, pair->a->id, pair->b->id, add_range, pair, error);
 }
 
-static int check_comparable(const struct lm_volume *a, const struct lm_volume *b, GError **error)
+static int check_comparable(const struct lm_named_volume *a, const struct lm_named_volume *b,
+			    GError **error)
 {
 	if (g_strcmp0(a->origin, b->origin) == 0)
 		return 0;
@@ -48,8 +49,8 @@ int lm_volume_diff_method(struct lm_call *call, GError **error)
 {
 	const char *name = lm_param_text(call, "a"), *given = lm_param_text(call, "b");
 	g_autoptr(GArray) ranges = g_array_new(false, false, sizeof(struct lm_range));
-	g_auto(lm_volume_t) a = { 0 };
-	g_auto(lm_volume_t) b = { 0 };
+	g_auto(lm_named_volume_t) a = { 0 };
+	g_auto(lm_named_volume_t) b = { 0 };
 	g_autofree char *other = NULL;
 
 	int r = lm_params_finish(call, error);
@@ -222,8 +223,8 @@ int lm_volume_rollback_method(struct lm_call *call, GError **error)
 	const char *name = lm_param_text(call, "name"), *given = lm_param_text(call, "snapshot");
 	bool is_forced = lm_param_flag(call, "force");
 	g_autoptr(GArray) ranges = g_array_new(false, false, sizeof(struct lm_range));
-	g_auto(lm_volume_t) volume = { 0 };
-	g_auto(lm_volume_t) snapshot = { 0 };
+	g_auto(lm_named_volume_t) volume = { 0 };
+	g_auto(lm_named_volume_t) snapshot = { 0 };
 	g_autofree char *snapshot_name = NULL;
 	struct pair pair = { &volume, &snapshot, ranges, 0 };
 

@@ -5,7 +5,7 @@
 #include "control/volume.h"
 
 struct member {
-	struct lm_volume origin;
+	struct lm_named_volume origin;
 	char *name;
 	struct lm_deletion undo;
 };
@@ -92,7 +92,7 @@ static int enter_group(struct lm_call *call, const GArray *group, bool read_only
 	lm_catalogue_begin(call->catalogue);
 	for (unsigned i = 0; r == 0 && i < group->len; i++) {
 		const struct member *member = &g_array_index(group, struct member, i);
-		const struct lm_volume *origin = &member->origin;
+		const struct lm_named_volume *origin = &member->origin;
 		g_autofree char *table = lm_volume_table(origin->pool, member->undo.id,
 							 origin->record->size, origin->origin);
 		const struct lm_device_spec spec = {
