@@ -181,6 +181,11 @@ static void grow_maps(struct lm_pool *pool, uint64_t data_blocks)
 		metadata->is_dirty = true;
 }
 
+static bool is_formatted(const struct lm_pool *pool)
+{
+	return !lm_is_zero(lm_txn_durable_super(pool->metadata->txn), LM_BLOCK_SIZE);
+}
+
 /* Commits what a format, a replay or growth has changed, and only then starts a new log. */
 static int start_writing(struct lm_pool *pool, uint64_t data_blocks)
 {
@@ -190,7 +195,7 @@ static int start_writing(struct lm_pool *pool, uint64_t data_blocks)
 	if (!pool->is_logging)
 		lm_txn_end_views(txn);
 	/* Every new pool of one size has the same first checksum, and must not inherit a log. */
-	if (lm_is_zero(lm_txn_durable_super(txn), LM_BLOCK_SIZE))
+	if (!is_formatted(pool))
 		lm_redo_log_reset(pool->log, 0);
 
 	int r = lm_txn_start_writing(txn);
@@ -261,7 +266,10 @@ int lm_pool_resume(struct lm_pool *pool, struct lm_target *target, bool is_new_t
 	adopt_table(pool, target);
 
 	int r = enter_mode_of_table(pool, target);
-	if (r < 0 && is_new_table)
+	/* Having no room to commit what was replayed is no reason to keep the data from anyone. */
+	bool opens_anyway = r == -ENOSPC && !pool->target && is_formatted(pool);
+
+	if (r < 0 && is_new_table && !opens_anyway)
 		return lm_fail_errno(error, r, "cannot write the pool's metadata");
 
 	/* There is no other table to go back to, and the volumes' requests would wait for ever. */

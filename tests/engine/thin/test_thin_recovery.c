@@ -48,6 +48,25 @@ static void test_flush_fails_while_a_replay_cannot_be_committed(void)
 	lm_assert_ok(lm_dev_flush(volume));
 }
 
+static void test_pool_opens_with_no_room_to_commit_its_replay(void)
+{
+	g_autoptr(lm_rig_t) rig = rig_with_logged_write();
+
+	lm_rig_kill_process(rig);
+	lm_ram_disk_fail(lm_rig_dev(rig, "meta"), LM_MODIFYING_OPS, 1, UINT64_MAX, -ENOSPC);
+	lm_pool_rig_load(rig, 0, "0");
+
+	struct lm_dev *volume = lm_pool_rig_open(rig, 0, 4);
+
+	lm_assert_status_has(rig, "pool", " ro ");
+	lm_assert_filled(volume, BLOCK, LM_SECTOR, 7);
+	g_assert_cmpint(lm_dev_flush(volume), ==, -EIO);
+
+	lm_ram_disk_heal(lm_rig_dev(rig, "meta"));
+	lm_pool_rig_load(rig, 0, "0");
+	lm_assert_ok(lm_dev_flush(volume));
+}
+
 static void test_writes_stay_readable_when_no_flush_works(void)
 {
 	g_autoptr(lm_rig_t) rig = rig_with_logged_write();
@@ -157,6 +176,8 @@ int main(int argc, char **argv)
 		    test_needs_check_does_not_cost_the_log);
 	lm_test_add("/thin/flush-fails-while-a-replay-cannot-be-committed",
 		    test_flush_fails_while_a_replay_cannot_be_committed);
+	lm_test_add("/thin/opens-with-no-room-to-commit-its-replay",
+		    test_pool_opens_with_no_room_to_commit_its_replay);
 	lm_test_add("/thin/writes-stay-readable-when-no-flush-works",
 		    test_writes_stay_readable_when_no_flush_works);
 	lm_test_add("/thin/blocks-of-a-failed-replay-are-errors-until-it-works",
