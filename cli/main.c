@@ -7,7 +7,6 @@
 #include "cli/parse.h"
 #include "cli/print.h"
 #include "control/feature.h"
-#include "io/remote.h"
 
 extern const struct lm_command_group lm_pool_commands, lm_volume_commands, lm_disk_commands,
 	lm_snapshot_commands, lm_era_commands, lm_clone_commands, lm_dm_commands, lm_copy_commands,
@@ -85,20 +84,6 @@ int lm_cli_misuse(struct lm_invocation *invocation, GError **error, const char *
 	return lm_fail(error, EINVAL, "%s", text);
 }
 
-/* Always one line, whatever the arguments that it quotes held. */
-static void print_error(const char *message, const char *help_title)
-{
-	g_autofree char *line = lm_remote_redact(message);
-
-	for (char *c = line; *c; c++)
-		if (g_ascii_iscntrl(*c))
-			*c = ' ';
-	if (help_title)
-		fprintf(stderr, "lunmap: %s; see '%s --help'\n", line, help_title);
-	else
-		fprintf(stderr, "lunmap: %s\n", line);
-}
-
 /* The owner may stay for others, among them the other end of a pipe, which waits for its end. */
 static int release_streams(GError **error)
 {
@@ -122,7 +107,9 @@ static int run(struct lm_invocation *invocation, GError **error)
 					   json_incref(invocation->params), &result, error);
 
 	lm_clear_progress(invocation);
-	if (result)
+	if (r < 0 && invocation->wants_json)
+		lm_print_json_failure(result, r, *error);
+	else if (result)
 		lm_print_result(invocation, result);
 
 	int released = release_streams(r < 0 ? NULL : error);
@@ -130,6 +117,18 @@ static int run(struct lm_invocation *invocation, GError **error)
 	int closed =
 		invocation->client ? lm_client_close(invocation->client, r < 0 ? NULL : error) : 0;
 	return r < 0 ? r : closed;
+}
+
+static int explain(const struct lm_request *request, const struct lm_invocation *invocation,
+		   GError **error)
+{
+	if (!request->wants_version)
+		lm_print_help(groups, request->group, invocation->command);
+	else if (invocation->wants_json)
+		puts("{\"version\": \"" LM_VERSION "\"}");
+	else
+		puts("lunmap " LM_VERSION);
+	return release_streams(error);
 }
 
 /* A command's failure is its one line. Events are in the catalogue, and a daemon logs them. */
@@ -169,20 +168,17 @@ int main(int argc, char **argv)
 
 	prepare_process();
 	int r = lm_cli_parse(groups, argv + (argc > 0), &request, &invocation, &error);
-	if (r < 0)
-		invocation.is_misuse = true;
-	else if (request.wants_version)
-		puts("lunmap " LM_VERSION);
-	else if (request.wants_help)
-		lm_print_help(groups, request.group, invocation.command);
-	else
-		r = run(&invocation, &error);
-	if (r >= 0 && (request.wants_version || request.wants_help))
-		r = release_streams(&error);
+	invocation.is_misuse = r < 0;
+	if (r < 0 && invocation.wants_json)
+		lm_print_json_failure(NULL, r, error);
+	if (r >= 0)
+		r = request.wants_version || request.wants_help
+			    ? explain(&request, &invocation, &error)
+			    : run(&invocation, &error);
 	if (r >= 0)
 		return 0;
 
 	g_autofree char *title = lm_command_title(request.group, invocation.command);
-	print_error(error ? error->message : g_strerror(-r), invocation.is_misuse ? title : NULL);
+	lm_print_failure(r, error, invocation.is_misuse ? title : NULL);
 	return invocation.is_misuse ? LM_EXIT_MISUSE : LM_EXIT_FAILURE;
 }

@@ -221,6 +221,11 @@ int lm_cli_parse(const struct lm_command_group *const *groups, char **words,
 
 	while (r == 0 && *parser.words)
 		r = take_word(&parser, *parser.words++, error);
+	/* Even a fault before it is told in JSON. */
+	for (; *parser.words && !parser.options_ended; parser.words++) {
+		parser.options_ended = strcmp(*parser.words, "--") == 0;
+		invocation->wants_json |= strcmp(*parser.words, "--json") == 0;
+	}
 	if (r < 0 || request->wants_help || request->wants_version)
 		return r;
 	return check_complete(invocation, error);

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "control/names.h"
+#include "io/remote.h"
 
 #define PROGRESS_PERIOD (200 * LM_MILLISECOND)
 #define ERASE_LINE "\r\033[K"
@@ -97,13 +98,18 @@ void lm_print_ranges(const json_t *result)
 		       lm_json_number(json_array_get(ranges, i), "length"));
 }
 
+static void print_json(const json_t *object)
+{
+	json_dumpf(object, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(6));
+	putchar('\n');
+}
+
 void lm_print_result(const struct lm_invocation *invocation, const json_t *result)
 {
 	const struct lm_command *command = invocation->command;
 
 	if (invocation->wants_json) {
-		json_dumpf(result, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(6));
-		putchar('\n');
+		print_json(result);
 		return;
 	}
 	if (command->print)
@@ -114,6 +120,37 @@ void lm_print_result(const struct lm_invocation *invocation, const json_t *resul
 		print_fields(result, command->columns);
 	if (lm_json_text(result, "note"))
 		puts(lm_json_text(result, "note"));
+}
+
+/* Always one line, whatever the arguments that it quotes held. */
+static char *describe_failure(int r, const GError *error)
+{
+	char *line = lm_remote_redact(error ? error->message : g_strerror(-r));
+
+	for (char *c = line; *c; c++)
+		if (g_ascii_iscntrl(*c))
+			*c = ' ';
+	return line;
+}
+
+void lm_print_failure(int r, const GError *error, const char *help_title)
+{
+	g_autofree char *line = describe_failure(r, error);
+
+	if (help_title)
+		fprintf(stderr, "lunmap: %s; see '%s --help'\n", line, help_title);
+	else
+		fprintf(stderr, "lunmap: %s\n", line);
+}
+
+void lm_print_json_failure(json_t *result, int r, const GError *error)
+{
+	g_autofree char *line = describe_failure(r, error);
+	g_autofree char *message = g_utf8_make_valid(line, -1);
+	g_autoptr(json_t) object = result ? json_copy(result) : json_object();
+
+	json_object_set_new(object, "error", json_pack("{si ss}", "code", -r, "message", message));
+	print_json(object);
 }
 
 void lm_print_progress(void *arg, const char *what, uint64_t done, uint64_t total)

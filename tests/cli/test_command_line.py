@@ -1,5 +1,7 @@
 """What holds for every command: help, exit codes and one-line errors."""
 
+import errno
+import json
 import re
 import subprocess
 from pathlib import Path
@@ -60,6 +62,23 @@ def test_sizes_are_read_as_people_write_them(alone: Lunmap) -> None:
 
 def test_an_error_stays_one_line_whatever_it_quotes(alone: Lunmap) -> None:
     assert "there is no device" in alone.fails("dm status", "two\nlines")
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "code"),
+    [
+        ("--json volume show tank/a", 1, errno.ENOENT),
+        ("--json pool create tank --data data --size 16M", 1, errno.EEXIST),
+        ("--json volume snapshot tank/a", 2, errno.EINVAL),
+        ("pool 'fr\"öb\udcff' --json", 2, errno.EINVAL),
+    ],
+)
+def test_a_failure_is_told_in_json_too(alone: Lunmap, command: str, status: int, code: int) -> None:
+    alone("pool create tank --data data --size 16M")
+    done = alone.attempt(command)
+    error = json.loads(done.stdout)["error"]
+    assert (done.returncode, error["code"]) == (status, code)
+    assert done.stderr.decode(errors="replace").startswith("lunmap: " + error["message"])
 
 
 def test_looking_makes_no_state_directory(alone: Lunmap) -> None:
