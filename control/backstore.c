@@ -319,6 +319,51 @@ int lm_backstore_open(struct lm_daemon *daemon, const char *cfgstring, uint64_t 
 	return 0;
 }
 
+static int describe_prepared(struct lm_call *call, const char *name, uint64_t size, GError **error)
+{
+	g_autoptr(lm_record_t) record = NULL;
+	int r = lm_record_find(call->catalogue, name, NULL, &record, error);
+	if (r < 0)
+		return r;
+
+	json_t *note = size == 0 || size == record->size
+			       ? NULL
+			       : json_sprintf("'%s' has %s, and the size given has no effect.",
+					      name, lm_size_format(record->size).text);
+	return lm_call_return(call, json_pack("{ss sI so*}", "name", name, "size",
+					      (json_int_t)record->size, "note", note));
+}
+
+/* In a call of its own, because a subtype reads the cfgstring's options as parameters. */
+static int prepare(struct lm_control *control, struct lm_backstore *backstore, GError **error)
+{
+	struct lm_call call;
+
+	lm_call_begin(&call, control, 0, backstore->cfgstring.options);
+	int r = catch_up(&call, backstore, error);
+	lm_call_end(&call);
+	if (backstore->handle)
+		lm_handle_close(backstore->handle);
+	return r;
+}
+
+int lm_backstore_prepare_method(struct lm_call *call, GError **error)
+{
+	g_autofree char *text = g_strdup(lm_param_text(call, "cfgstring"));
+	uint64_t size = lm_param_size_or(call, "size", 0);
+	struct lm_backstore backstore = { .text = text, .size = size };
+	int r = lm_params_finish(call, error);
+
+	if (r == 0)
+		r = cfgstring_parse(text, &backstore.cfgstring, error);
+	if (r == 0)
+		r = prepare(call->control, &backstore, error);
+	if (r == 0)
+		r = describe_prepared(call, backstore.cfgstring.name, size, error);
+	cfgstring_clear(&backstore.cfgstring);
+	return r;
+}
+
 static int attach(struct lm_call *call, struct lm_backstore *backstore, void *arg, GError **error)
 {
 	struct lm_backstore_disk *disk = arg;

@@ -13,6 +13,7 @@
 /* Owns a state directory for as long as the daemon runs. */
 struct lm_daemon;
 struct lm_backstore;
+struct lm_call;
 
 /* Returns at once, and takes the directory's lock in the background. NULL is the default one. */
 struct lm_daemon *lm_daemon_start(const char *state_dir);
@@ -30,6 +31,9 @@ LM_MUST_CHECK int lm_backstore_check(const char *cfgstring, GError **error);
  */
 LM_MUST_CHECK int lm_backstore_open(struct lm_daemon *daemon, const char *cfgstring, uint64_t size,
 				    struct lm_backstore **backstore, GError **error);
+
+/* Does to the catalogue what an open would, for a client that wants the reason of a failure. */
+int lm_backstore_prepare_method(struct lm_call *call, GError **error);
 
 struct lm_backstore_disk {
 	struct lm_dev *dev; /* a reference; its size and read_only follow the catalogue */

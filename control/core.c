@@ -2,6 +2,7 @@
 #include <unistd.h>
 
 #include "control/backing.h"
+#include "control/backstore.h"
 #include "control/device.h"
 #include "control/layer.h"
 #include "control/server.h"
@@ -79,6 +80,7 @@ static const struct lm_method methods[] = {
 	{ "device.open_read_only", open_read_only, LM_METHOD_LOOKS },
 	{ "device.close", close_device, LM_METHOD_LOOKS },
 	{ "device.check_write", check_write, LM_METHOD_LOOKS },
+	{ "backstore.prepare", lm_backstore_prepare_method, 0 },
 	{ 0 },
 };
 
