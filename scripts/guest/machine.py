@@ -165,7 +165,7 @@ class Guest:
     def targetcli(self, *commands: str, check: bool = True) -> str:
         """Runs the commands in one stock targetcli, and returns what they printed."""
         script = "\n".join(["set global auto_save_on_exit=false", *commands, "exit", ""])
-        result = self.start("stack start; targetcli", script).wait()
+        result = self.start("stack start; LUNMAP_TARGETCLI=off targetcli", script).wait()
         # It reports a failed command only by writing to standard error.
         if check and result.stderr.strip():
             raise GuestError(f"targetcli: {result.stderr}")
