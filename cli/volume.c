@@ -1,3 +1,6 @@
+#include <stdio.h>
+#include <string.h>
+
 #include "cli/command.h"
 
 static int run_snapshot(struct lm_invocation *invocation, json_t **result, GError **error)
@@ -18,6 +21,37 @@ static int run_snapshot(struct lm_invocation *invocation, json_t **result, GErro
 	json_object_set_new(invocation->params, "snapshots", pairs);
 	return lm_cli_call(invocation, "volume.snapshot", json_incref(invocation->params), result,
 			   error);
+}
+
+/* Turns the words KEY=VALUE into an object, in which an empty value is a null. */
+static int run_with_labels(struct lm_invocation *invocation, json_t **result, GError **error)
+{
+	g_autoptr(json_t) words = json_incref(json_object_get(invocation->params, "labels"));
+	json_t *labels = words ? json_object() : json_null();
+
+	json_object_set_new(invocation->params, "labels", labels);
+	for (size_t i = 0; i < json_array_size(words); i++) {
+		const char *word = json_string_value(json_array_get(words, i));
+		const char *equals = strchr(word, '=');
+
+		if (!equals)
+			return lm_cli_misuse(invocation, error, "'%.40s' is not KEY=VALUE", word);
+
+		g_autofree char *key = g_strndup(word, equals - word);
+		json_object_set_new(labels, key, equals[1] ? json_string(equals + 1) : json_null());
+	}
+	return lm_cli_call(invocation, invocation->command->method, json_incref(invocation->params),
+			   result, error);
+}
+
+static void print_labels(const json_t *result)
+{
+	json_t *labels = json_object_get(result, "labels");
+
+	for (void *label = json_object_iter(labels); label;
+	     label = json_object_iter_next(labels, label))
+		printf("%s=%s\n", json_object_iter_key(label),
+		       json_string_value(json_object_iter_value(label)));
 }
 
 static const struct lm_arg create_args[] = {
@@ -44,6 +78,28 @@ static const struct lm_arg rollback_args[] = {
 static const struct lm_arg diff_args[] = {
 	{ "a", LM_ARG_NAME, "POOL/A", "a volume", 0 },
 	{ "b", LM_ARG_NAME, "POOL/B", "another of the same pool", 0 },
+	{ "--offset", LM_ARG_SIZE, "SIZE", "start at this byte", 0 },
+	{ "--limit", LM_ARG_NUMBER, "N", "give at most this many ranges", 0 },
+	{ 0 },
+};
+
+static const struct lm_arg map_args[] = {
+	{ "name", LM_ARG_NAME, "POOL/NAME", "the volume", 0 },
+	{ "--offset", LM_ARG_SIZE, "SIZE", "start at this byte", 0 },
+	{ "--limit", LM_ARG_NUMBER, "N", "give at most this many ranges", 0 },
+	{ 0 },
+};
+
+static const struct lm_arg label_args[] = {
+	{ "name", LM_ARG_NAME, "POOL/NAME", "the volume", 0 },
+	{ "labels", LM_ARG_REST, "KEY=VALUE...", "to set; KEY= removes one", LM_ARG_OPTIONAL },
+	{ 0 },
+};
+
+static const struct lm_arg find_args[] = {
+	{ "labels", LM_ARG_REST, "KEY=VALUE...", "all must match; KEY= matches where it is absent",
+	  LM_ARG_OPTIONAL },
+	{ "--prefix", LM_ARG_NAME, "TEXT", "how the name starts, such as tank/vm", 0 },
 	{ 0 },
 };
 
@@ -90,6 +146,13 @@ static const struct lm_column list_columns[] = {
 	{ "Mapped", "mapped", LM_FORMAT_SIZE },	 { "Exclusive", "exclusive", LM_FORMAT_SIZE },
 	{ "Shared", "shared", LM_FORMAT_SIZE },	 { "Read-only", "read_only", LM_FORMAT_PLAIN },
 	{ "Parent", "parent", LM_FORMAT_PLAIN }, { 0 },
+};
+
+static const struct lm_column find_columns[] = {
+	{ "Name", "name", LM_FORMAT_PLAIN },
+	{ "Size", "size", LM_FORMAT_SIZE },
+	{ "Created", "created", LM_FORMAT_PLAIN },
+	{ 0 },
 };
 
 static const struct lm_column show_columns[] = {
@@ -147,6 +210,35 @@ static const struct lm_command commands[] = {
 		.args = diff_args,
 		.method = "volume.diff",
 		.print = lm_print_ranges,
+	},
+	{
+		.name = "map",
+		.summary = "Print where a volume holds data, as OFFSET LENGTH in bytes",
+		.help = "All the rest reads as zeros. An external origin's data counts too.\n",
+		.args = map_args,
+		.method = "volume.map",
+		.print = lm_print_ranges,
+	},
+	{
+		.name = "label",
+		.summary = "Set, remove and print a volume's labels",
+		.help = "Labels are for you and your programs. A snapshot inherits none.\n\n"
+			"  lunmap volume label tank/vm1 team=web backup=daily\n",
+		.args = label_args,
+		.method = "volume.label",
+		.run = run_with_labels,
+		.print = print_labels,
+	},
+	{
+		.name = "find",
+		.summary = "List the volumes that have certain labels",
+		.help = "No device is read, so it also finds the volumes of a dead disk.\n\n"
+			"  lunmap volume find backup=daily\n",
+		.args = find_args,
+		.method = "volume.find",
+		.run = run_with_labels,
+		.rows = "volumes",
+		.columns = find_columns,
 	},
 	{
 		.name = "list",

@@ -259,7 +259,9 @@ static int create_id(struct lm_pool *pool, void *id, GError **error)
 static int create(struct lm_call *call, const char *name, uint64_t size, GError **error)
 {
 	const char *origin = lm_param_text_or(call, "origin", NULL);
+	json_t *labels = lm_param_labels(call);
 	struct lm_device_spec spec = { .name = name, .kind = "volume" };
+	g_autoptr(json_t) properties = NULL;
 	g_autofree char *pool = NULL;
 
 	spec.is_read_only = lm_param_flag(call, "read_only");
@@ -268,6 +270,8 @@ static int create(struct lm_call *call, const char *name, uint64_t size, GError 
 		r = split_name(name, &pool, error);
 	if (r == 0)
 		r = lm_volume_check_size(size, error);
+	if (r == 0)
+		r = lm_volume_first_properties(labels, &properties, error);
 	if (r == 0)
 		r = admit(call, name, pool, size, error);
 
@@ -283,6 +287,7 @@ static int create(struct lm_call *call, const char *name, uint64_t size, GError 
 
 	g_autofree char *table = lm_volume_table(pool, undo.id, size, origin);
 	spec.table = table;
+	spec.properties = properties;
 	spec.intent = undo.intent;
 	r = lm_with_pool(call, pool, create_id, &undo.id, error);
 	if (r == 0)
@@ -416,6 +421,9 @@ static const struct lm_method methods[] = {
 	{ "volume.snapshot", lm_volume_snapshot_method, 0 },
 	{ "volume.rollback", lm_volume_rollback_method, 0 },
 	{ "volume.diff", lm_volume_diff_method, LM_METHOD_LOOKS },
+	{ "volume.map", lm_volume_map_method, LM_METHOD_LOOKS },
+	{ "volume.label", lm_volume_label_method, 0 },
+	{ "volume.find", lm_volume_find_method, LM_METHOD_LOOKS },
 	{ "volume.list", lm_volume_list_method, LM_METHOD_LOOKS },
 	{ "volume.show", lm_volume_show_method, LM_METHOD_LOOKS },
 	{ "volume.resize", lm_volume_resize_method, 0 },

@@ -74,6 +74,31 @@ LM_MUST_CHECK int lm_volume_check_nothing_above(struct lm_call *call,
 LM_MUST_CHECK int lm_volume_list_method(struct lm_call *call, GError **error);
 LM_MUST_CHECK int lm_volume_show_method(struct lm_call *call, GError **error);
 
-/* volume_rollback.c */
+/* volume_label.c: labels are texts that a client keeps with a volume. A snapshot inherits none. */
+LM_MUST_CHECK int lm_volume_label_method(struct lm_call *call, GError **error);
+LM_MUST_CHECK int lm_volume_find_method(struct lm_call *call, GError **error);
+
+/* The parameter "labels", unchecked; or NULL. */
+json_t *lm_param_labels(struct lm_call *call);
+
+/* Checks labels, and makes the properties of a new volume that has them. NULL gives NULL. */
+LM_MUST_CHECK int lm_volume_first_properties(json_t *labels, json_t **properties, GError **error);
+
+/* Each of these is a new object: its labels, and all that the catalogue alone can tell of it. */
+json_t *lm_volume_labels(const struct lm_record *volume);
+json_t *lm_volume_describe_record(const struct lm_record *volume);
+
+/* volume_ranges.c */
 LM_MUST_CHECK int lm_volume_diff_method(struct lm_call *call, GError **error);
+LM_MUST_CHECK int lm_volume_map_method(struct lm_call *call, GError **error);
+
+/* Refuses two volumes whose unmapped blocks do not read the same. */
+LM_MUST_CHECK int lm_volume_check_comparable(const struct lm_named_volume *a,
+					     const struct lm_named_volume *b, GError **error);
+
+/* Fills an empty array with the struct lm_range where two volumes of one pool differ. */
+LM_MUST_CHECK int lm_volume_diff(struct lm_call *call, const struct lm_named_volume *a,
+				 const struct lm_named_volume *b, GArray *ranges, GError **error);
+
+/* volume_rollback.c */
 LM_MUST_CHECK int lm_volume_rollback_method(struct lm_call *call, GError **error);

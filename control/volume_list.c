@@ -67,10 +67,7 @@ static json_t *describe_usage(const struct usage *usage, uint32_t id)
 static json_t *describe(struct lm_call *call, const struct lm_record *record, bool is_quick,
 			struct usage *usage)
 {
-	json_t *out = json_pack("{ss sI ss? ss sb ss}", "name", record->name, "size",
-				(json_int_t)record->size, "parent", record->parent, "serial",
-				record->serial, "read_only", record->is_read_only, "created",
-				record->created);
+	json_t *out = lm_volume_describe_record(record);
 	g_auto(lm_named_volume_t) volume = { 0 };
 	g_autoptr(GError) error = NULL;
 

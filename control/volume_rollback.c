@@ -1,4 +1,4 @@
-/* `lunmap volume diff` and `rollback`. */
+/* `lunmap volume rollback`. */
 #include <string.h>
 
 #include "control/active.h"
@@ -12,72 +12,6 @@ struct pair {
 	GArray *ranges; /* of struct lm_range */
 	uint32_t spare_id;
 };
-
-/* Mappings may linger past the end of both. */
-static int add_range(void *arg, uint64_t offset, uint64_t length)
-{
-	struct pair *pair = arg;
-	uint64_t end = MAX(pair->a->record->size, pair->b->record->size);
-
-	if (offset < end) {
-		struct lm_range range = { offset, MIN(length, end - offset) };
-
-		g_array_append_val(pair->ranges, range);
-	}
-	return 0;
-}
-
-static int diff_ids(struct lm_pool *pool, void *arg, GError **error)
-{
-	struct pair *pair = arg;
-
-	return lm_pool_diff(pool, pair->a->id, pair->b->id, add_range, pair, error);
-}
-
-static int check_comparable(const struct lm_named_volume *a, const struct lm_named_volume *b,
-			    GError **error)
-{
-	if (g_strcmp0(a->origin, b->origin) == 0)
-		return 0;
-	return lm_fail(
-		error, EINVAL,
-		"'%s' and '%s' have different external origins: use a snapshot of the same volume",
-		a->record->name, b->record->name);
-}
-
-int lm_volume_diff_method(struct lm_call *call, GError **error)
-{
-	const char *name = lm_param_text(call, "a"), *given = lm_param_text(call, "b");
-	g_autoptr(GArray) ranges = g_array_new(false, false, sizeof(struct lm_range));
-	g_auto(lm_named_volume_t) a = { 0 };
-	g_auto(lm_named_volume_t) b = { 0 };
-	g_autofree char *other = NULL;
-
-	int r = lm_params_finish(call, error);
-	if (r == 0)
-		r = lm_volume_find(call, name, &a, error);
-	if (r == 0)
-		r = lm_volume_sibling(&a, given, &other, error);
-	if (r == 0)
-		r = lm_volume_find(call, other, &b, error);
-	if (r == 0)
-		r = check_comparable(&a, &b, error);
-	if (r == 0)
-		r = lm_with_pool(call, a.pool, diff_ids, &(struct pair){ &a, &b, ranges, 0 },
-				 error);
-	if (r < 0)
-		return r;
-
-	json_t *list = json_array();
-	for (unsigned i = 0; i < ranges->len; i++) {
-		const struct lm_range *range = &g_array_index(ranges, struct lm_range, i);
-
-		json_array_append_new(list,
-				      json_pack("{sI sI}", "offset", (json_int_t)range->offset,
-						"length", (json_int_t)range->length));
-	}
-	return lm_call_return(call, json_pack("{so}", "ranges", list));
-}
 
 static int refuse_open(struct lm_call *call, const char *name, GError **error)
 {
@@ -152,7 +86,7 @@ static int check_rollback(struct lm_call *call, const struct pair *pair, bool is
 		return lm_fail(error, EROFS, "'%s' is read-only: see 'lunmap volume set --help'",
 			       volume->name);
 
-	int r = check_comparable(pair->a, pair->b, error);
+	int r = lm_volume_check_comparable(pair->a, pair->b, error);
 	if (r == 0 && pair->b->record->size < volume->size)
 		r = lm_volume_check_nothing_above(call, volume, error);
 	if (r == 0)
@@ -194,7 +128,7 @@ static int roll_back(struct lm_call *call, struct pair *pair, GError **error)
 		.ranges = pair->ranges,
 	};
 	lm_mapped_hold(snapshot);
-	r = lm_with_pool(call, pool, diff_ids, pair, error);
+	r = lm_volume_diff(call, pair->a, pair->b, pair->ranges, error);
 	if (r == 0)
 		r = lm_features_before_change(call, &change, error);
 	if (r == 0)

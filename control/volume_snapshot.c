@@ -7,6 +7,7 @@
 struct member {
 	struct lm_named_volume origin;
 	char *name;
+	json_t *properties;
 	struct lm_deletion undo;
 };
 
@@ -16,6 +17,7 @@ static void clear_member(void *element)
 
 	lm_volume_clear(&member->origin);
 	g_free(member->name);
+	json_decref(member->properties);
 }
 
 static int plan_member(struct lm_call *call, const json_t *pair, GArray *group, GError **error)
@@ -28,7 +30,10 @@ static int plan_member(struct lm_call *call, const json_t *pair, GArray *group, 
 	struct member *first = (void *)group->data, *member = first + group->len - 1;
 	g_autofree char *same_pool = NULL;
 
-	int r = lm_volume_lock(call, origin, &member->origin, error);
+	int r = lm_volume_first_properties(json_object_get(pair, "labels"), &member->properties,
+					   error);
+	if (r == 0)
+		r = lm_volume_lock(call, origin, &member->origin, error);
 	if (r == 0 && lm_volume_sibling(&first->origin, origin, &same_pool, NULL) < 0)
 		r = lm_fail(error, EXDEV,
 			    "a group of snapshots must be in one pool: take one for each");
@@ -100,6 +105,7 @@ static int enter_group(struct lm_call *call, const GArray *group, bool read_only
 			.kind = "volume",
 			.table = table,
 			.parent = origin->record->name,
+			.properties = member->properties,
 			.is_read_only = read_only,
 			.intent = member->undo.intent,
 		};
