@@ -25,8 +25,10 @@ static void run_round(struct lm_committer *committer)
 	lm_list_remove(&committer->waiters);
 	committer->due = LM_NO_DEADLINE;
 
+	lm_time_t began = lm_now();
 	int result = committer->commit(committer->arg);
 
+	lm_latency_add(&committer->times, lm_now() - began);
 	lm_list_for_each_safe(link, &round) {
 		struct waiter *waiter = lm_container_of(link, struct waiter, link);
 

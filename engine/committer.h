@@ -4,11 +4,13 @@
  */
 #pragma once
 
+#include "engine/stats.h"
 #include "io/sync.h"
 
 #define LM_COMMIT_PERIOD LM_SECOND
 
 struct lm_committer {
+	struct lm_latency times; /* of its commits */
 	/* private: */
 	int (*commit)(void *arg);
 	void *arg;

@@ -20,6 +20,7 @@ struct lm_mapped {
 	struct lm_rwlock changes;
 	bool is_suspended;
 	bool refuses_writes;
+	struct lm_io_stats stats;
 };
 
 /* What a call carries to the device's loop. Each uses the fields that it needs. */
@@ -56,7 +57,7 @@ static bool is_serving(const struct lm_mapped *mapped)
 	return mapped->live && mapped->live->lines[0].is_resumed;
 }
 
-static int mapped_submit(struct lm_dev *dev, const struct lm_req *req)
+static int pass_on(struct lm_dev *dev, const struct lm_req *req)
 {
 	struct lm_mapped *mapped = mapped_of(dev);
 	int r = lm_gate_enter(&mapped->gate, req->deadline);
@@ -75,6 +76,16 @@ static int mapped_submit(struct lm_dev *dev, const struct lm_req *req)
 	else
 		r = lm_live_submit(mapped->live, req);
 	lm_gate_leave(&mapped->gate);
+	return r;
+}
+
+static int mapped_submit(struct lm_dev *dev, const struct lm_req *req)
+{
+	struct lm_io_stats *stats = &mapped_of(dev)->stats;
+	lm_time_t start = lm_io_stats_begin(stats);
+	int r = pass_on(dev, req);
+
+	lm_io_stats_end(stats, req, start, r);
 	return r;
 }
 
@@ -134,6 +145,11 @@ struct lm_mapped *lm_mapped_new(struct lm_loop *loop, struct lm_host *host)
 struct lm_dev *lm_mapped_dev(struct lm_mapped *mapped)
 {
 	return &mapped->dev;
+}
+
+const struct lm_io_stats *lm_mapped_stats(const struct lm_mapped *mapped)
+{
+	return &mapped->stats;
 }
 
 struct lm_mapped *lm_mapped_from_dev(struct lm_dev *dev)

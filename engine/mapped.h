@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "engine/stats.h"
 #include "engine/target.h"
 
 /* How many mapped devices may lie on top of each other. */
@@ -16,6 +17,9 @@ struct lm_mapped;
 /* With no table, and no size. It lives until the last reference to its lm_dev goes. */
 struct lm_mapped *lm_mapped_new(struct lm_loop *loop, struct lm_host *host);
 struct lm_dev *lm_mapped_dev(struct lm_mapped *mapped);
+
+/* Of all its requests, under whichever table. Never yields; valid for as long as the device. */
+const struct lm_io_stats *lm_mapped_stats(const struct lm_mapped *mapped);
 
 /* NULL if dev is another kind of device. */
 struct lm_mapped *lm_mapped_from_dev(struct lm_dev *dev);

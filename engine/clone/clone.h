@@ -8,6 +8,7 @@
  */
 #pragma once
 
+#include "engine/stats.h"
 #include "engine/target.h"
 #include "pdata/check.h"
 
@@ -56,6 +57,7 @@ struct lm_clone_info {
 	uint64_t settings[LM_CLONE_SETTINGS];
 	uint64_t bytes_per_second;		/* of recent progress; 0 if unknown */
 	char pause_reason[LM_CLONE_REASON_MAX]; /* empty unless errors have paused the copying */
+	struct lm_latency commit_times;
 };
 
 void lm_clone_get_info(struct lm_clone *clone, struct lm_clone_info *info);

@@ -229,6 +229,7 @@ void lm_clone_get_info(struct lm_clone *clone, struct lm_clone_info *info)
 		.used_metadata_blocks = regions->used_metadata_blocks,
 		.bitmap_bytes =
 			lm_div_round_up(regions->map.hydrated.count + regions->map.dirty.count, 8),
+		.commit_times = regions->committer.times,
 	};
 	memcpy(info->settings, clone->settings, sizeof(info->settings));
 	lm_hydrator_get_info(clone, info);

@@ -7,6 +7,7 @@
  */
 #pragma once
 
+#include "engine/stats.h"
 #include "engine/target.h"
 #include "pdata/check.h"
 
@@ -25,6 +26,7 @@ struct lm_era_info {
 	uint64_t metadata_blocks, used_metadata_blocks; /* of 4 KiB */
 	lm_block_t held_root;				/* the metadata snapshot, or 0 */
 	uint64_t commits;
+	struct lm_latency commit_times;
 	bool is_digesting;
 };
 

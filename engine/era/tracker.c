@@ -444,6 +444,7 @@ void lm_era_get_info(struct lm_era *era, struct lm_era_info *info)
 		.used_metadata_blocks = lm_txn_used_blocks(era->md.txn),
 		.held_root = durable.snapshot,
 		.commits = era->commits,
+		.commit_times = era->committer.times,
 		.is_digesting = era->digester.running > 0,
 	};
 }

@@ -163,21 +163,40 @@ static int mirror_suspend(struct lm_target *target, GError **error)
 	return r < 0 ? lm_fail_errno(error, r, "cannot flush the mirror") : 0;
 }
 
-static void mirror_status(struct lm_target *target, GString *out)
+static uint64_t synced_regions(const struct lm_mirror *mirror)
 {
-	const struct lm_mirror *mirror = mirror_of(target);
-	const struct lm_mirror_config *config = mirror->config;
 	bool is_degraded = lm_mirror_legs_in(mirror, LM_LEG_FAILED) != 0;
 	uint64_t behind = lm_bits_count_set(is_degraded ? &mirror->log.dirty : &mirror->unsynced);
 
 	/* Whoever sees the count complete may rely on every leg at once. */
 	if (behind == 0 && lm_mirror_legs_in(mirror, LM_LEG_SYNCING))
 		behind = 1;
+	return mirror->regions - behind;
+}
+
+void lm_mirror_get_info(struct lm_target *target, struct lm_mirror_info *info)
+{
+	const struct lm_mirror *mirror = mirror_of(target);
+
+	*info = (struct lm_mirror_info){
+		.legs = mirror->config->leg_count,
+		.failed_legs =
+			(unsigned)__builtin_popcount(lm_mirror_legs_in(mirror, LM_LEG_FAILED)),
+		.regions = mirror->regions,
+		.synced_regions = synced_regions(mirror),
+		.commit_times = mirror->committer.times,
+	};
+}
+
+static void mirror_status(struct lm_target *target, GString *out)
+{
+	const struct lm_mirror *mirror = mirror_of(target);
+	const struct lm_mirror_config *config = mirror->config;
 
 	g_string_append_printf(out, " %u", config->leg_count);
 	for (unsigned i = 0; i < config->leg_count; i++)
 		lm_args_format_dev(out, config->legs[i].device);
-	g_string_append_printf(out, " %" PRIu64 "/%" PRIu64 " 1 ", mirror->regions - behind,
+	g_string_append_printf(out, " %" PRIu64 "/%" PRIu64 " 1 ", synced_regions(mirror),
 			       mirror->regions);
 	for (unsigned i = 0; i < config->leg_count; i++)
 		g_string_append_c(out, LM_HEALTH_LETTERS[mirror->record.legs[i].health]);

@@ -11,6 +11,7 @@
  */
 #pragma once
 
+#include "engine/stats.h"
 #include "engine/target.h"
 
 #define LM_SNAPSHOT_MAX_CHUNK LM_GIB
@@ -36,6 +37,7 @@ struct lm_snapshot_info {
 	uint64_t limit_bytes;		  /* see LM_SNAPSHOT_LIMIT_FACT */
 	uint64_t exceptions;		  /* chunks that are in the store */
 	uint64_t memory_bytes;		  /* taken by the table of exceptions */
+	struct lm_latency commit_times;
 };
 
 void lm_snapshot_get_info(struct lm_target *target, struct lm_snapshot_info *info);

@@ -281,6 +281,7 @@ void lm_snapshot_get_info(struct lm_target *target, struct lm_snapshot_info *inf
 		.limit_bytes = snapshot->limit_bytes,
 		.exceptions = snapshot->exceptions.count,
 		.memory_bytes = lm_exceptions_memory(&snapshot->exceptions),
+		.commit_times = snapshot->committer.times,
 	};
 }
 

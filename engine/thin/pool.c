@@ -334,6 +334,7 @@ void lm_pool_get_info(struct lm_pool *pool, struct lm_pool_info *info)
 		.metadata_blocks = lm_txn_total_blocks(metadata->txn),
 		.held_root = metadata->held_root,
 		.commits = pool->nr_commits,
+		.commit_times = pool->committer.times,
 		.pending_deletes = metadata->deleted_ids->len,
 	};
 	info->used_metadata_blocks =

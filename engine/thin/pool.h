@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "engine/stats.h"
 #include "engine/target.h"
 #include "pdata/check.h"
 
@@ -37,6 +38,7 @@ struct lm_pool_info {
 	uint64_t metadata_blocks, used_metadata_blocks; /* of 4 KiB; used includes the reserve */
 	lm_block_t held_root;
 	uint64_t commits;
+	struct lm_latency commit_times;
 	unsigned pending_deletes;
 };
 
@@ -55,6 +57,9 @@ struct lm_volume_info {
 /* -ENODATA if there is no such volume. */
 LM_MUST_CHECK int lm_pool_get_volume(struct lm_pool *pool, uint32_t id,
 				     struct lm_volume_info *info);
+
+/* The same for its mapped blocks alone, which takes no look at its mappings. */
+LM_MUST_CHECK int lm_pool_get_mapped_blocks(struct lm_pool *pool, uint32_t id, uint64_t *blocks);
 
 /*
  * A new array of struct lm_volume_info, by ascending id. count_exclusive walks all the metadata,

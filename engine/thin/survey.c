@@ -83,6 +83,16 @@ int lm_pool_get_volume(struct lm_pool *pool, uint32_t id, struct lm_volume_info 
 	return r == -EBADMSG && volume ? 0 : r;
 }
 
+int lm_pool_get_mapped_blocks(struct lm_pool *pool, uint32_t id, uint64_t *blocks)
+{
+	g_autoptr(lm_volume_t) volume = NULL;
+	int r = lm_pool_find_volume(pool, id, &volume, NULL);
+
+	if (r == 0)
+		*blocks = volume->details.mapped_blocks;
+	return r;
+}
+
 struct census {
 	struct survey survey;
 	GArray *volumes; /* of struct lm_volume_info */
