@@ -336,6 +336,7 @@ void lm_pool_get_info(struct lm_pool *pool, struct lm_pool_info *info)
 		.commits = pool->nr_commits,
 		.commit_times = pool->committer.times,
 		.pending_deletes = metadata->deleted_ids->len,
+		.is_reclaiming = pool->space.is_reclaiming,
 	};
 	info->used_metadata_blocks =
 		MIN(lm_txn_used_blocks(metadata->txn) + lm_pool_metadata_reserve(pool),

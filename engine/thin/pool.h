@@ -40,6 +40,7 @@ struct lm_pool_info {
 	uint64_t commits;
 	struct lm_latency commit_times;
 	unsigned pending_deletes;
+	bool is_reclaiming; /* freed blocks are being discarded on the data device */
 };
 
 void lm_pool_get_info(struct lm_pool *pool, struct lm_pool_info *info);

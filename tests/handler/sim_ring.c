@@ -12,7 +12,7 @@ static uint8_t *entries(const struct sim_ring *ring)
 	return (uint8_t *)ring->header + ring->header->ring_offset;
 }
 
-struct sim_ring *sim_ring_new(uint32_t ring_size, unsigned id_count)
+struct sim_ring *sim_ring_new(uint32_t ring_size, unsigned id_count, size_t slot_bytes)
 {
 	struct sim_ring *ring = g_new0(struct sim_ring, 1);
 	size_t data_offset = lm_round_up(sizeof(*ring->header) + ring_size, PAGE);
@@ -20,11 +20,12 @@ struct sim_ring *sim_ring_new(uint32_t ring_size, unsigned id_count)
 
 	g_assert_no_errno(socketpair(AF_UNIX, SOCK_DGRAM | SOCK_NONBLOCK, 0, fds));
 	ring->fd = fds[0];
+	ring->slot_bytes = slot_bytes;
 	ring->answers = g_new0(struct sim_answer, id_count);
 	ring->link.name = "simulated";
 	ring->link.fd = fds[1];
 	ring->link.patience = 20 * LM_SECOND;
-	ring->link.map_length = data_offset + id_count * SIM_RING_SLOT;
+	ring->link.map_length = data_offset + id_count * slot_bytes;
 	ring->link.map = ring->header = lm_alloc_aligned(ring->link.map_length);
 
 	memset(ring->header, 0, data_offset);
@@ -47,10 +48,11 @@ void sim_ring_free(struct sim_ring *ring)
 struct lm_buf sim_ring_buffer(struct sim_ring *ring, uint16_t id, size_t length,
 			      struct iovec iov[2])
 {
-	uint8_t *slot = (uint8_t *)ring->header + ring->link.map_length - (id + 1) * SIM_RING_SLOT;
-	size_t half = SIM_RING_SLOT / 2;
+	uint8_t *slot =
+		(uint8_t *)ring->header + ring->link.map_length - (id + 1) * ring->slot_bytes;
+	size_t half = ring->slot_bytes / 2;
 
-	g_assert_cmpuint(length, <=, SIM_RING_SLOT);
+	g_assert_cmpuint(length, <=, ring->slot_bytes);
 	iov[0] = (struct iovec){ slot + half, MIN(length, half) };
 	iov[1] = (struct iovec){ slot, length - iov[0].iov_len };
 	return (struct lm_buf){ iov, lm_div_round_up(length, half), 0 };

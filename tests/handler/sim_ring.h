@@ -4,7 +4,7 @@
 #include "handler/tcmu/mailbox.h"
 #include "handler/tcmu/ring.h"
 
-/* A command's buffer is this far apart from the next one's, and made of two scattered halves. */
+/* Room enough for the buffers of the tests. */
 #define SIM_RING_SLOT (16 * LM_KIB)
 
 struct sim_answer {
@@ -18,13 +18,14 @@ typedef struct sim_ring {
 	struct lm_ring_link link; /* the handler's side */
 	struct lm_mailbox_header *header;
 	int fd;
+	size_t slot_bytes;
 	uint32_t collected; /* how far the tail has been followed */
 	unsigned wake_ups, answer_count;
 	struct sim_answer *answers; /* by id */
 } sim_ring_t;
 
-/* For ids below id_count. */
-struct sim_ring *sim_ring_new(uint32_t ring_size, unsigned id_count);
+/* For ids below id_count. Each has a slot for its buffer, made of two scattered halves. */
+struct sim_ring *sim_ring_new(uint32_t ring_size, unsigned id_count, size_t slot_bytes);
 void sim_ring_free(struct sim_ring *ring);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(sim_ring_t, sim_ring_free)
 

@@ -27,7 +27,7 @@ static struct bench *bench_new(uint32_t ring_size, unsigned id_count)
 	struct bench *bench = g_new0(struct bench, 1);
 
 	bench->rig = rig_new(16 * LM_MIB, 512);
-	bench->kernel = sim_ring_new(ring_size, id_count);
+	bench->kernel = sim_ring_new(ring_size, id_count, SIM_RING_SLOT);
 	start(bench, &bench->rig->dev);
 	return bench;
 }
@@ -198,7 +198,7 @@ static void test_corrupt_ring_is_reported_and_not_followed(void)
 
 static void test_unknown_mailbox_is_refused(void)
 {
-	g_autoptr(sim_ring_t) kernel = sim_ring_new(4096, 1);
+	g_autoptr(sim_ring_t) kernel = sim_ring_new(4096, 1, SIM_RING_SLOT);
 	struct lm_mailbox mailbox;
 
 	kernel->header->ring_size = kernel->link.map_length;
