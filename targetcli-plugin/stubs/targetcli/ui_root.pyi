@@ -1,0 +1,3 @@
+from targetcli.ui_node import UINode
+
+class UIRoot(UINode): ...
