@@ -1,0 +1,1 @@
+"""Runs lunmap and its peers side by side. docs/performance.md describes the method."""

@@ -1,0 +1,131 @@
+"""The guest that the rows with real LIO share, and the two mappers in it."""
+
+import contextlib
+import os
+import shlex
+import subprocess
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from guest.machine import SCRIPTS, Guest, GuestError, make_disk
+
+from benchmark import fio
+from benchmark.row import MIB, Settings
+
+RAM_DISKS = "/sys/kernel/config/nullb"
+FILES = "/mnt"  # a tmpfs
+
+
+class GuestRig:
+    """Boots at the first use, and again after a row that left the guest in disorder."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.guest = Guest(settings.build, settings.folder / "guest.img")
+        self.is_emulated: bool | None = None
+
+    def close(self) -> None:
+        self.guest.close()
+
+    @contextlib.contextmanager
+    def scene(self) -> Iterator[None]:
+        """An empty guest with tcmu-runner running."""
+        if not self.guest.alive:
+            self._boot()
+        try:
+            self.guest.run("stack start")
+            yield
+        finally:
+            self._wipe()
+
+    def _boot(self) -> None:
+        subprocess.run([SCRIPTS / "guest-kernel", "--dm-clone"], check=True, capture_output=True)
+        os.environ.setdefault("GUEST_MEMORY", "4G")
+        make_disk(self.guest.disk, "1G")
+        self.guest.reboot()
+        handler = shlex.quote(str(self.settings.build / "bench/handler_passthrough.so"))
+        self.guest.run(f"cp {handler} /run/build/handlers/; modprobe null_blk nr_devices=0")
+        clocks = self.guest.run("cat /sys/devices/system/clocksource/*/available_clocksource")
+        self.is_emulated = "kvm-clock" not in clocks
+
+    def _wipe(self) -> None:
+        try:
+            self.guest.run(
+                f"stack wipe {self.guest.agent_pid}; shopt -s nullglob\n"
+                f"for disk in {RAM_DISKS}/*/; do rmdir $disk; done"
+            )
+        except GuestError:
+            self.guest.close()
+            raise
+
+    def ram_disk(self, name: str, size: int) -> str:
+        """A disk that keeps its data, takes discards and direct I/O, and has no write cache."""
+        return self.guest.run(
+            f"mkdir {RAM_DISKS}/{name}; cd {RAM_DISKS}/{name}; echo {-(-size // MIB)} >size\n"
+            "echo 1 >memory_backed; echo 1 >discard; echo 0 >irqmode; echo 1 >power\n"
+            f"echo none >/sys/block/{name}/queue/scheduler; echo /dev/{name}"
+        )
+
+    def ram_file(self, name: str, size: int) -> str:
+        return self.guest.run(f"truncate -s {size} {FILES}/{name}; echo {FILES}/{name}")
+
+    def attach(self, name: str, create: str) -> str:
+        """Makes a backstore with `stack CREATE`. Returns its disk, with equal limits for all."""
+        return self.guest.run(
+            f"stack {create}; disk=$(stack attach {name}); cd /sys/block/${{disk##*/}}/queue\n"
+            "echo none >scheduler; echo 1024 >max_sectors_kb; echo $disk"
+        )
+
+    def run_fio(self, options: list[str], log: str = "") -> str:
+        command = ["fio", *fio.COMMON, "--ioengine=libaio", "--direct=1", *options]
+        return self.guest.run(shlex.join(command), log)
+
+    def fill(self, disk: str) -> None:
+        self.run_fio([f"--filename={disk}", *fio.FILL])
+
+    def steady(self, disk: str, work: fio.Steady) -> float:
+        output = self.run_fio([f"--filename={disk}", *work.options(self.settings.seconds)])
+        return fio.rate(output, work.size)
+
+    def first_writes(self, disk: str, blocks: range, flush_every: int = 0) -> float:
+        self.guest.put("/run/writes.log", fio.first_writes(disk, blocks, flush_every))
+        options = ["--read_iolog=/run/writes.log", f"--iodepth={fio.DEPTH}", "--gtod_reduce=1"]
+        return fio.rate(self.run_fio(options), fio.SMALL, len(blocks))
+
+
+@dataclass(frozen=True)
+class Mapper:
+    """lunmap or the kernel. They take the same tables and messages, so each row has one recipe."""
+
+    rig: GuestRig
+    is_kernel: bool
+    uses_files: bool = False
+
+    @property
+    def command(self) -> str:
+        return "dmsetup" if self.is_kernel else "lunmap dm"
+
+    def run(self, *commands: str) -> str:
+        return self.rig.guest.run("\n".join(f"{self.command} {words}" for words in commands))
+
+    def store(self, name: str, size: int) -> str:
+        """Blank memory to put in a table. The kernel reaches a file through a loop device."""
+        name = self._own(name)
+        if not self.uses_files:
+            return self.rig.ram_disk(name, size)
+        path = self.rig.ram_file(name, size)
+        return self.rig.guest.run(f"losetup -f --show {path}") if self.is_kernel else path
+
+    def create(self, name: str, size: int, target: str) -> str:
+        """Returns the device as a table names it."""
+        self.run(f"create {name} --table '0 {size // 512} {target}'")
+        return f"/dev/mapper/{name}" if self.is_kernel else f"@{name}"
+
+    def attach(self, name: str, size: int) -> str:
+        lun = self._own(f"{name}_lun")
+        if self.is_kernel:
+            return self.rig.attach(lun, f"create-block {lun} /dev/mapper/{name}")
+        return self.rig.attach(lun, f"create {lun} table/{name} {size}")
+
+    def _own(self, name: str) -> str:
+        return f"{'dm' if self.is_kernel else 'lm'}_{name}"

@@ -1,0 +1,148 @@
+"""The rows that lunmap-bench measures: the handler's code on a simulated ring, and growth."""
+
+import contextlib
+import functools
+import json
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from benchmark import fio, host
+from benchmark.row import MIB, BenchError, Contest, Goal, Preparation, Row, Settings
+
+MEMORY_ALLOWANCE_MIB = 32
+
+
+class Native:
+    """The data file and the large pools take long to make, so the rows share them."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.folder = settings.folder / "native"
+        self.seconds = f"--seconds={settings.seconds}"
+
+    def scaled(self, count: int) -> int:
+        return max(1, round(count * self.settings.scale))
+
+    @functools.cached_property
+    def data(self) -> Path:
+        path, size = self.settings.folder / "data.img", max(16, self.scaled(1024)) * MIB
+        fio_on_file(path, [f"--size={size}", *fio.FILL])
+        return path
+
+    def command(self, *words: str) -> list[str | Path]:
+        self.folder.mkdir(exist_ok=True)
+        return [self.settings.build / "bench/lunmap-bench", *words, f"--dir={self.folder}"]
+
+    def run(self, *words: str) -> dict[str, float]:
+        output = json.loads(host.run(*self.command(*words)))
+        return {key: float(value) for key, value in output.items()}
+
+    def ring_words(self, work: fio.Steady) -> list[str]:
+        shape = [f"--pattern={work.pattern}", f"--bytes={work.size}", f"--depth={work.depth}"]
+        return ["ring", f"--data={self.data}", *shape]
+
+    def ring(self, work: fio.Steady, *options: str) -> float:
+        return self.run(*self.ring_words(work), self.seconds, *options)["iops"]
+
+    def at_size(self, command: str, millions: int) -> dict[str, float]:
+        return self.run(command, f"--mappings={self.scaled(millions * 1_000_000)}")
+
+
+def fio_on_file(path: Path, options: list[str]) -> str:
+    name = str(path).replace(":", r"\:")
+    engine = ["--ioengine=io_uring", "--direct=1", f"--filename={name}"]
+    return host.run("fio", *fio.COMMON, *engine, *options)
+
+
+def against_fio(native: Native, work: fio.Steady) -> Contest:
+    def peer() -> float:
+        return fio.rate(fio_on_file(native.data, work.options(native.settings.seconds)), work.size)
+
+    return Contest(lambda: native.ring(work), peer)
+
+
+def instructions(native: Native) -> Contest:
+    """The difference between a long run and a short one leaves out the start and the end."""
+
+    def count(reads: int) -> int:
+        profile = native.settings.folder / "callgrind.out"
+        command = native.command(*native.ring_words(fio.READ), f"--count={reads}")
+        host.run("valgrind", "--tool=callgrind", f"--callgrind-out-file={profile}", *command)
+        if not (total := re.search(r"^summary: (\d+)", profile.read_text(), re.MULTILINE)):
+            raise BenchError("callgrind's profile has no summary")
+        return int(total[1])
+
+    few = max(200, native.scaled(5000))
+    many = 5 * few
+    return Contest(lambda: (count(many) - count(few)) / (many - few))
+
+
+def snapshot_depth(native: Native) -> Contest:
+    depth = f"--snapshots={native.scaled(1000)}"
+    return Contest(lambda: native.ring(fio.READ, depth), lambda: native.ring(fio.READ))
+
+
+def time_at_size(native: Native, operation: str) -> Contest:
+    def milliseconds(millions: int) -> float:
+        return native.at_size("scale", millions)[f"{operation}_seconds"] * 1000
+
+    return Contest(lambda: milliseconds(10), lambda: milliseconds(1))
+
+
+def latency(native: Native, job: str) -> Contest:
+    """One process measures both sides, one after the other."""
+    mappings = f"--mappings={native.scaled(1_000_000)}"
+    words = ["latency", f"--data={native.data}", f"--job={job}", mappings, native.seconds]
+    unread: dict[str, float] = {}
+
+    def microseconds(key: str) -> float:
+        if key not in unread:
+            unread.update(native.run(*words))
+        return unread.pop(key) * 1e6
+
+    return Contest(
+        lambda: microseconds("busy_p99_seconds"), lambda: microseconds("quiet_p99_seconds")
+    )
+
+
+def memory(native: Native) -> Contest:
+    def beyond_cache() -> float:
+        result = native.at_size("memory", 10)
+        return (result["peak_bytes"] - result["cache_bytes"]) / MIB
+
+    native.at_size("scale", 10)  # so that another process builds the pool
+    return Contest(beyond_cache)
+
+
+def two_pools(native: Native) -> Contest:
+    def iops(pools: int) -> float:
+        return native.run("pools", f"--pools={pools}", native.seconds)["iops"]
+
+    return Contest(lambda: iops(2), lambda: iops(1))
+
+
+def rows(settings: Settings) -> Iterator[Row]:
+    native = Native(settings)
+
+    def on(contest: Callable[..., Contest], *arguments: object) -> Preparation:
+        return lambda: contextlib.nullcontext(contest(native, *arguments))
+
+    for work in fio.MAPPED:
+        name = f"ring/{work.name}"
+        yield Row(name, work.text, "fio, io_uring", work.unit, Goal(0.9), on(against_fio, work))
+    text = "One mapped 4 KiB read, by callgrind"
+    yield Row("ring/instructions", text, "", "instructions", Goal(2000, True), on(instructions))
+
+    text = "4 KiB random read at snapshot depth 1,000"
+    yield Row("growth/depth", text, "depth 0", "IOPS", Goal(0.95), on(snapshot_depth))
+    for operation in "open", "snapshot", "diff":
+        name, text = f"growth/{operation}", f"{operation.capitalize()} at 10 million mappings"
+        yield Row(name, text, "1 million", "ms", Goal(1.5, True), on(time_at_size, operation))
+    for job, words in ("delete", "a delete"), ("unmap", "an UNMAP"), ("hydration", "hydration"):
+        name, text = f"growth/during-{job}", f"99th-percentile read during {words}"
+        yield Row(name, text, "no such job", "µs", Goal(3, True), on(latency, job))
+    text = "Peak memory less the cache limit, 10 million mappings"
+    yield Row("growth/memory", text, "", "MiB", Goal(MEMORY_ALLOWANCE_MIB, True), on(memory))
+    text = "Two busy pools on null disks"
+    yield Row("growth/pools", text, "one pool", "IOPS", Goal(1.7), on(two_pools))
