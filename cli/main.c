@@ -4,6 +4,8 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
+#include "cli/complete.h"
+#include "cli/manual.h"
 #include "cli/parse.h"
 #include "cli/print.h"
 #include "control/feature.h"
@@ -159,6 +161,18 @@ static void prepare_process(void)
 		close(fd);
 }
 
+/* Two modes that are for the shell and the build, and so are in no help. */
+static bool describe_commands(char **words)
+{
+	if (g_strcmp0(words[0], "--complete") == 0)
+		lm_cli_complete(groups, words + 1);
+	else if (g_strcmp0(words[0], "--manual") == 0)
+		lm_print_manual(groups);
+	else
+		return false;
+	return true;
+}
+
 int main(int argc, char **argv)
 {
 	g_autoptr(json_t) params = json_object();
@@ -167,6 +181,9 @@ int main(int argc, char **argv)
 	g_autoptr(GError) error = NULL;
 
 	prepare_process();
+	if (describe_commands(argv + (argc > 0)))
+		return release_streams(NULL) < 0 ? LM_EXIT_FAILURE : 0;
+
 	int r = lm_cli_parse(groups, argv + (argc > 0), &request, &invocation, &error);
 	invocation.is_misuse = r < 0;
 	if (r < 0 && invocation.wants_json)
