@@ -4,6 +4,7 @@
 scripts=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
 root=$(dirname "$scripts")
 linters=${XDG_CACHE_HOME:-$HOME/.cache}/lunmap-lint
+guest_cache=${GUEST_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/lunmap-guest}
 
 fail() {
     echo "${0##*/}: $*" >&2

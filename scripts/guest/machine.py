@@ -87,6 +87,9 @@ class Guest:
     Commands run as root in bash, with errexit and pipefail.
     """
 
+    _agent_folder = SCRIPTS
+    _disk_option = "-d"
+
     def __init__(self, build: Path, disk: Path, port: int = 0, queue: bool = True) -> None:
         self.build = build
         self.disk = disk
@@ -111,7 +114,7 @@ class Guest:
         try:
             self._connect()
             self.port = self._forwarded_port()
-            self.run(f"stack boot {shlex.quote(str(self.build))} /dev/vda")
+            self._finish_boot()
         except BaseException:
             self.close()
             raise
@@ -186,6 +189,9 @@ class Guest:
                 raise GuestError(f"not true after {timeout:g} s: {condition}")
             time.sleep(0.2)
 
+    def _finish_boot(self) -> None:
+        self.run(f"stack boot {shlex.quote(str(self.build))} /dev/vda")
+
     def _connect(self) -> None:
         self._folder = Path(self._resources.enter_context(tempfile.TemporaryDirectory()))
         self._console = self._folder / "console"
@@ -216,9 +222,10 @@ class Guest:
     def _launch(self) -> subprocess.Popen[bytes]:
         script = self._folder / "agent"
         script.write_text(
-            f"cd {shlex.quote(str(SCRIPTS))} && exec /usr/bin/python3 -BS -m guest.agent"
+            f"cd {shlex.quote(str(self._agent_folder))} && exec /usr/bin/python3 -BS -m guest.agent"
         )
-        options = ["-t", "0", "-p", str(self.port), "-c", str(self._folder), "-d", str(self.disk)]
+        options = ["-t", "0", "-p", str(self.port), "-c", str(self._folder)]
+        options += [self._disk_option, str(self.disk)]
         with self._console.open("wb") as console:
             # In its own session Ctrl-C does not reach it, and the owner can shut down in order.
             process = subprocess.Popen(
@@ -262,3 +269,16 @@ class Guest:
         while self._outcomes:
             error = GuestError(f"the guest is gone\n{self.console()}")
             self._outcomes.popitem()[1].set_exception(error)
+
+
+class SystemdGuest(Guest):
+    """A guest that boots a disk from guest-image, and sees none of this machine's files."""
+
+    _agent_folder = Path("/opt")
+    _disk_option = "-r"
+
+    def __init__(self, disk: Path) -> None:
+        super().__init__(Path(), disk)
+
+    def _finish_boot(self) -> None:
+        self.attempt("systemctl is-system-running --wait")
