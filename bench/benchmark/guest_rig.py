@@ -62,7 +62,8 @@ class GuestRig:
         """A disk that keeps its data, takes discards and direct I/O, and has no write cache."""
         return self.guest.run(
             f"mkdir {RAM_DISKS}/{name}; cd {RAM_DISKS}/{name}; echo {-(-size // MIB)} >size\n"
-            "echo 1 >memory_backed; echo 1 >discard; echo 0 >irqmode; echo 1 >power\n"
+            "echo 1 >memory_backed; echo 1 >discard; echo 0 >irqmode\n"
+            "echo 2048 >max_sectors; echo 1 >power\n"
             f"echo none >/sys/block/{name}/queue/scheduler; echo /dev/{name}"
         )
 
@@ -70,10 +71,10 @@ class GuestRig:
         return self.guest.run(f"truncate -s {size} {FILES}/{name}; echo {FILES}/{name}")
 
     def attach(self, name: str, create: str) -> str:
-        """Makes a backstore with `stack CREATE`. Returns its disk, with equal limits for all."""
+        """Makes a backstore with `stack CREATE`. Returns its disk, which has no I/O scheduler."""
         return self.guest.run(
             f"stack {create}; disk=$(stack attach {name}); cd /sys/block/${{disk##*/}}/queue\n"
-            "echo none >scheduler; echo 1024 >max_sectors_kb; echo $disk"
+            "echo none >scheduler; echo $disk"
         )
 
     def run_fio(self, options: list[str], log: str = "") -> str:

@@ -160,7 +160,9 @@ def passthrough_disk(rig: GuestRig, size: int) -> str:
 
 def qcow_disk(rig: GuestRig, size: int) -> str:
     image = f"{FILES}/peer.qcow2"
-    rig.guest.run(f"qemu-img create -q -f qcow2 -o cluster_size={BLOCK} {image} {size}")
+    # The handler allocates with a kind of fallocate() that tmpfs lacks.
+    options = f"cluster_size={BLOCK},preallocation=metadata"
+    rig.guest.run(f"qemu-img create -q -f qcow2 -o {options} {image} {size}")
     return rig.attach("peer", f"create peer qcow/{image} {size}")
 
 
