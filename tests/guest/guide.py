@@ -83,7 +83,8 @@ class Guide:
         for old, new in self.replace.items():
             text = text.replace(old, new)
         if block.kind == "sh":
-            return self.guest.run(PRELUDE + text)
+            # errexit overlooks a failure before the end of an && list.
+            return self.guest.run(PRELUDE + re.sub(r"&&(?=\s)", "|| exit;", text))
         return "\n".join(map(self._run_example, re.split(r"(?m)^\$ ", text)[1:]))
 
     def _run_example(self, example: str) -> str:
