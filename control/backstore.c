@@ -10,6 +10,7 @@
 
 #define MAX_CFGSTRING 255
 #define RUNNER_OPTION "tcmur_cmd_time_out"
+#define READ_ONLY_OPTION "read_only"
 #define LOCK_RETRY (20 * G_TIME_SPAN_MILLISECOND)
 #define FAILURE_RETRY G_TIME_SPAN_SECOND
 /* How long an open waits for a command to give the directory up. */
@@ -31,6 +32,7 @@ typedef struct cfgstring {
 	const struct lm_subtype *subtype;
 	char *name;
 	json_t *options;
+	bool is_read_only;
 } cfgstring_t;
 
 struct lm_backstore {
@@ -57,6 +59,10 @@ static int parse_option(struct cfgstring *cfgstring, const char *text, GError **
 
 	if (!pair[0] || strcmp(pair[0], RUNNER_OPTION) == 0)
 		return 0;
+	if (strcmp(text, READ_ONLY_OPTION) == 0) {
+		cfgstring->is_read_only = true;
+		return 0;
+	}
 	if (!known || !g_strv_contains(known, pair[0])) {
 		g_autofree char *list = known ? g_strjoinv(", ", (char **)known) : g_strdup("none");
 
@@ -374,7 +380,8 @@ static int attach(struct lm_call *call, struct lm_backstore *backstore, void *ar
 		return r;
 
 	g_strlcpy(disk->serial, record->serial, sizeof(disk->serial));
-	r = lm_handle_attach(call, backstore->handle, true, &disk->dev, &failure);
+	disk->is_read_only = backstore->cfgstring.is_read_only;
+	r = lm_handle_attach(call, backstore->handle, !disk->is_read_only, &disk->dev, &failure);
 	if (r != -EROFS) {
 		if (r < 0)
 			g_propagate_error(error, g_steal_pointer(&failure));

@@ -38,6 +38,7 @@ int lm_backstore_prepare_method(struct lm_call *call, GError **error);
 struct lm_backstore_disk {
 	struct lm_dev *dev; /* a reference; its size and read_only follow the catalogue */
 	char serial[LM_SERIAL_LENGTH + 1]; /* hex digits: unique, and the same for life */
+	bool is_read_only;		   /* by its cfgstring, whatever the device allows */
 };
 
 /*

@@ -143,7 +143,8 @@ static void finish_header(const struct lm_task *task, size_t descriptor_length,
 		DPOFUA = 0x10
 	};
 	const struct lm_scsi_unit *unit = task->unit;
-	bool is_protected = unit->dev->read_only || lm_unit_has(unit, LM_UNIT_WRITE_PROTECTED);
+	bool is_protected = unit->dev->read_only || unit->config.is_read_only ||
+			    lm_unit_has(unit, LM_UNIT_WRITE_PROTECTED);
 	uint8_t abilities = DPOFUA | (is_protected ? WP : 0);
 	uint8_t *header = reply->data;
 

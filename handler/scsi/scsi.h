@@ -36,6 +36,7 @@ struct lm_scsi_config {
 	uint32_t max_transfer;		     /* bytes: whole blocks, at most LM_SCSI_TRANSFER_MAX */
 	uint32_t optimal_transfer;	     /* bytes, or 0 to derive it from the device */
 	char serial[LM_SCSI_SERIAL_MAX + 1]; /* hex digits; empty while it is not known */
+	bool is_read_only;		     /* even where the device is not */
 };
 
 struct lm_scsi_cmd {

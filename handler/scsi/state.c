@@ -63,7 +63,7 @@ enum lm_sense lm_state_check(struct lm_task *task, unsigned flags)
 		return LM_SENSE_START_REQUIRED;
 	if (flags & LM_NEEDS_MEDIUM && lm_unit_has(unit, LM_UNIT_FORMAT_FAILED))
 		return LM_SENSE_FORMAT_CORRUPTED;
-	if (flags & LM_CHANGES_MEDIUM && unit->dev->read_only)
+	if (flags & LM_CHANGES_MEDIUM && (unit->dev->read_only || unit->config.is_read_only))
 		return LM_SENSE_WRITE_PROTECTED;
 	if (flags & LM_CHANGES_MEDIUM && lm_unit_has(unit, LM_UNIT_WRITE_PROTECTED))
 		return LM_SENSE_SOFTWARE_WRITE_PROTECTED;

@@ -90,6 +90,7 @@ static int attach(struct lm_lun *lun)
 		g_strlcpy(lun->config.serial, disk.serial, sizeof(lun->config.serial));
 	if (r == 0) {
 		lun->dev = disk.dev;
+		lun->config.is_read_only = disk.is_read_only;
 		lm_watch_follow(lun->watch, lun->dev, lun->resized, lun->arg);
 	}
 	if (r == 0 || has_learnt_serial)
