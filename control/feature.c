@@ -4,20 +4,12 @@
 
 extern const struct lm_feature lm_core_feature, lm_dm_feature, lm_pool_feature, lm_volume_feature,
 	lm_disk_feature, lm_snapshot_feature, lm_era_feature, lm_clone_feature, lm_check_feature,
-	lm_repair_feature;
+	lm_repair_feature, lm_export_feature;
 
 const struct lm_feature *const lm_features[] = {
-	&lm_core_feature,
-	&lm_dm_feature,
-	&lm_pool_feature,
-	&lm_volume_feature,
-	&lm_disk_feature,
-	&lm_snapshot_feature,
-	&lm_clone_feature,
-	&lm_era_feature,
-	&lm_check_feature,
-	&lm_repair_feature,
-	NULL,
+	&lm_core_feature,  &lm_dm_feature,	 &lm_pool_feature,   &lm_volume_feature,
+	&lm_disk_feature,  &lm_snapshot_feature, &lm_clone_feature,  &lm_era_feature,
+	&lm_check_feature, &lm_repair_feature,	 &lm_export_feature, NULL,
 };
 
 const struct lm_method *lm_method_find(const char *name)
@@ -57,5 +49,16 @@ int lm_features_before_change(struct lm_call *call, const struct lm_change *chan
 	for (const struct lm_feature *const *feature = lm_features; *feature && r == 0; feature++)
 		if ((*feature)->before_change)
 			r = (*feature)->before_change(call, change, error);
+	return r;
+}
+
+int lm_features_check_name_unneeded(struct lm_call *call, const struct lm_record *device,
+				    GError **error)
+{
+	int r = 0;
+
+	for (const struct lm_feature *const *feature = lm_features; *feature && r == 0; feature++)
+		if ((*feature)->check_name_unneeded)
+			r = (*feature)->check_name_unneeded(call, device, error);
 	return r;
 }

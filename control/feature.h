@@ -66,6 +66,9 @@ struct lm_feature {
 
 	/* Any device is about to be changed. Prepare for it, or refuse. */
 	int (*before_change)(struct lm_call *call, const struct lm_change *change, GError **error);
+	/* A locked device would be removed or renamed. Only looks: refuse if the name is needed. */
+	int (*check_name_unneeded)(struct lm_call *call, const struct lm_record *device,
+				   GError **error);
 	/* A device or a part is about to get a message, which may be refused. */
 	int (*before_message)(struct lm_call *call, const struct lm_record *device,
 			      const char *text, GError **error);
@@ -88,6 +91,8 @@ const struct lm_method *lm_method_find(const char *name);
 const struct lm_subtype *lm_subtype_find(const char *name);
 const struct lm_intent_type *lm_intent_type_find(const char *kind);
 
-/* Asks every feature, and stops at the first refusal. */
+/* These ask every feature, and stop at the first refusal. */
 LM_MUST_CHECK int lm_features_before_change(struct lm_call *call, const struct lm_change *change,
 					    GError **error);
+LM_MUST_CHECK int lm_features_check_name_unneeded(struct lm_call *call,
+						  const struct lm_record *device, GError **error);

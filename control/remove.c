@@ -62,7 +62,7 @@ static int check_member_unused(struct lm_call *call, const char *name,
 static int check_family_unused(struct lm_call *call, const GPtrArray *family, GError **error)
 {
 	const struct lm_record *whole = family->pdata[0];
-	int r = 0;
+	int r = lm_features_check_name_unneeded(call, whole, error);
 
 	for (unsigned i = 0; r == 0 && i < family->len; i++)
 		r = check_member_unused(call, whole->name, family->pdata[i], error);
@@ -258,6 +258,8 @@ int lm_device_rename(struct lm_call *call, const char *name, const char *new_nam
 	int r = lock_family(call, name, &family, error);
 
 	g_array_set_clear_func(renamings, clear_renaming);
+	if (r == 0)
+		r = lm_features_check_name_unneeded(call, family->pdata[0], error);
 	if (r == 0)
 		r = plan_renamings(call, family, new_name, renamings, error);
 	if (r == 0)

@@ -311,15 +311,17 @@ static int volume_create(struct lm_call *call, GError **error)
 static int refuse_exported(struct lm_call *call, const struct lm_record *volume, GError **error)
 {
 	g_autoptr(json_t) handles = lm_handles_of(call->control, volume->id);
+	/* First, because --force is no help there. */
+	int r = lm_features_check_name_unneeded(call, volume, error);
 
-	for (size_t i = 0; i < json_array_size(handles); i++)
+	for (size_t i = 0; r == 0 && i < json_array_size(handles); i++)
 		if (lm_json_text(json_array_get(handles, i), "cfgstring"))
 			return lm_fail(
 				error, EBUSY,
 				"'%s' is a LUN, which would not come back after a restart: delete "
 				"the backstore first, or use --force",
 				volume->name);
-	return 0;
+	return r;
 }
 
 static int volume_rename(struct lm_call *call, GError **error)
