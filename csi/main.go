@@ -12,6 +12,7 @@ import (
 	"syscall"
 
 	"lunmap/csi/internal/driver"
+	"lunmap/csi/internal/node"
 )
 
 type command struct {
@@ -19,7 +20,9 @@ type command struct {
 	run           func(ctx context.Context, args []string) error
 }
 
-var commands = []command{}
+var commands = []command{
+	{"node", "Attach and mount volumes on a node of the cluster", node.Main},
+}
 
 func usage(out io.Writer) {
 	fmt.Fprint(out, "Usage: lunmap-csi COMMAND [OPTION]...\n\n")
