@@ -325,8 +325,11 @@ int lm_backstore_open(struct lm_daemon *daemon, const char *cfgstring, uint64_t 
 	return 0;
 }
 
-static int describe_prepared(struct lm_call *call, const char *name, uint64_t size, GError **error)
+/* The cfgstring in the result lacks the options that only make a device. */
+static int describe_prepared(struct lm_call *call, const struct cfgstring *cfgstring, uint64_t size,
+			     GError **error)
 {
+	const char *name = cfgstring->name;
 	g_autoptr(lm_record_t) record = NULL;
 	int r = lm_record_find(call->catalogue, name, NULL, &record, error);
 	if (r < 0)
@@ -336,8 +339,11 @@ static int describe_prepared(struct lm_call *call, const char *name, uint64_t si
 			       ? NULL
 			       : json_sprintf("'%s' has %s, and the size given has no effect.",
 					      name, lm_size_format(record->size).text);
-	return lm_call_return(call, json_pack("{ss sI so*}", "name", name, "size",
-					      (json_int_t)record->size, "note", note));
+	json_t *text = json_sprintf("%s/%s%s", cfgstring->subtype->name, name,
+				    cfgstring->is_read_only ? ";" READ_ONLY_OPTION : "");
+
+	return lm_call_return(call, json_pack("{ss so sI so*}", "name", name, "cfgstring", text,
+					      "size", (json_int_t)record->size, "note", note));
 }
 
 /* In a call of its own, because a subtype reads the cfgstring's options as parameters. */
@@ -365,7 +371,7 @@ int lm_backstore_prepare_method(struct lm_call *call, GError **error)
 	if (r == 0)
 		r = prepare(call->control, &backstore, error);
 	if (r == 0)
-		r = describe_prepared(call, backstore.cfgstring.name, size, error);
+		r = describe_prepared(call, &backstore.cfgstring, size, error);
 	cfgstring_clear(&backstore.cfgstring);
 	return r;
 }

@@ -21,7 +21,7 @@ from targetcli.ui_backstore import (
 from targetcli.ui_node import ExecutionError, UINode
 
 from lunmap_targetcli import summaries
-from lunmap_targetcli.control import ControlError
+from lunmap_targetcli.control import ControlError, Json
 from lunmap_targetcli.devices import (
     CloneCommands,
     DeviceCommands,
@@ -32,7 +32,10 @@ from lunmap_targetcli.devices import (
 )
 from lunmap_targetcli.node import Node, Summary
 
+# As for `lunmap export`: cli/export_tuning.h has the reasons.
 TRANSFER_BYTES = 1 << 20
+TCMU_OPTIONS = {"data_pages_per_blk": "16", "cmd_ring_size_mb": "1"}
+
 SIZE = re.compile(r"[0-9.]+([KMGTPE]i?)?B?", re.IGNORECASE)
 OBJECT_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,126}")
 # The handler tells the kernel of a new size within a second.
@@ -46,7 +49,8 @@ class StorageObject(DeviceCommands, UIUserBackedStorageObject):
             parts = summaries.of_device(self.session, self.device) + self.pool_trouble()
         except ControlError as error:
             size, parts = self.rtsnode.size, [(str(error), False)]
-        stock = f"{self.device} ({bytes_to_human(size)}) {self.rtsnode.status}"
+        mode = "ro " if "read_only" in self.rtsnode.config.split(";")[1:] else ""
+        stock = f"{self.device} ({bytes_to_human(size)}) {mode}{self.rtsnode.status}"
         return summaries.join([(stock, True), *parts])
 
     def pool_trouble(self) -> list[summaries.Health]:
@@ -94,11 +98,17 @@ def extend_object(node: UINode) -> None:
         node.define_settings()
 
 
-def block_size_in(control: str | None) -> int:
-    given = re.search(r"(?:^|,)hw_block_size=([^,]*)", control or "")
-    if given and given[1] not in (str(1 << shift) for shift in range(9, 17)):
+def tcmu_options(control: str | None) -> dict[str, str]:
+    """Ours, and then the user's."""
+    options = dict(TCMU_OPTIONS)
+    for option in control.split(",") if control else ():
+        key, _, value = option.partition("=")
+        if not (value.isdigit() or value == "-1"):
+            raise ExecutionError(f"cannot read '{option}' in control: write KEY=NUMBER,KEY=NUMBER")
+        options[key] = value
+    if int(options.get("hw_block_size", 512)) not in (1 << shift for shift in range(9, 17)):
         raise ExecutionError("hw_block_size is no power of two from 512 to 65536: use 512 or 4096")
-    return int(given[1]) if given else 512
+    return options
 
 
 def check_object_name(name: str) -> None:
@@ -129,10 +139,9 @@ class Backstore(Node, UIUserBackedBackstore):
             return self.devices()
         return super().choices(command, parameter)
 
-    def prepare(self, cfgstring: str, size: str | None) -> tuple[str, int]:
-        """Finds or makes the device, and returns its name and size."""
-        device = self.call("backstore.prepare", cfgstring=f"{self.handler}/{cfgstring}", size=size)
-        return device["name"], device["size"]
+    def prepare(self, cfgstring: str, size: str | None) -> Json:
+        """Finds or makes the device."""
+        return self.call("backstore.prepare", cfgstring=f"{self.handler}/{cfgstring}", size=size)
 
     def ui_command_create(
         self,
@@ -151,7 +160,8 @@ class Backstore(Node, UIUserBackedBackstore):
         grows a volume, and a smaller one has no effect.
 
         hw_max_sectors makes transfers of 1 MiB unless given. For 4 KiB sectors,
-        add control=hw_block_size=4096.
+        add control=hw_block_size=4096. ;read_only after the device's name makes
+        this storage object read-only.
 
         EXAMPLES
         ========
@@ -168,30 +178,28 @@ class Backstore(Node, UIUserBackedBackstore):
         sectors = self.ui_eval_param(hw_max_sectors, "number", None)
         if sectors is not None and not 0 < sectors < 1 << 31:
             raise ExecutionError("hw_max_sectors is out of range: leave it out for 1 MiB")
-        usual_sectors = TRANSFER_BYTES // block_size_in(control)
+        options = tcmu_options(control)
         check_object_name(name)
 
-        device, size_bytes = self.prepare(cfgstring or name, size)
+        device = self.prepare(cfgstring or name, size)
         try:
-            # Without its options, which have done their work and may hold a secret or a colon.
             made = UserBackedStorageObject(
                 name,
-                config=f"{self.handler}/{device}",
-                size=size_bytes,
+                config=device["cfgstring"],
+                size=device["size"],
                 wwn=wwn,
-                hw_max_sectors=sectors or usual_sectors,
-                control=control,
+                hw_max_sectors=sectors or TRANSFER_BYTES // int(options.get("hw_block_size", 512)),
+                control=",".join(f"{key}={value}" for key, value in options.items()),
             )
         except (RTSLibError, OSError) as error:
             raise ExecutionError(
-                f"the device {device} is there, but LIO refused its storage object ({error}): "
+                f"{device['name']} is there, but LIO refused its storage object ({error}): "
                 "see tcmu-runner's log and dmesg"
             ) from None
         node = UIUserBackedStorageObject(made, self)
         extend_object(node)
-        self.shell.log.info(
-            f"Created storage object {name} for {device}, of {bytes_to_human(size_bytes)}."
-        )
+        size = bytes_to_human(device["size"])
+        self.shell.log.info(f"Created storage object {name} for {device['name']}, of {size}.")
         return self.new_node(node)
 
 
@@ -199,7 +207,7 @@ class ThinBackstore(Backstore):
     def devices(self) -> Iterable[str]:
         return [*self.session.all("volume"), *(f"{pool}/" for pool in self.session.all("pool"))]
 
-    def prepare(self, cfgstring: str, size: str | None) -> tuple[str, int]:
+    def prepare(self, cfgstring: str, size: str | None) -> Json:
         name = cfgstring.partition(";")[0]
         if not size and "/" in name and name not in self.session.all("device"):
             raise ExecutionError(f"there is no volume '{name}': to create it, give a size")

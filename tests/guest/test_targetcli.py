@@ -77,8 +77,9 @@ def use_volumes(guest, shell, lun):
     assert "exclusive: 0" in shell(f"{THIN}/vm1 details")
 
     assert "has no effect" in shell(
-        f"{THIN} create monday 1M tank/monday control=hw_block_size=4096"
+        f"{THIN} create monday 1M tank/monday;read_only control=hw_block_size=4096"
     )
+    assert " ro deactivated" in shell.summary(f"{THIN}/monday")
     assert "in use" in shell.fails("/pools/tank delete monday")
     return disk
 
@@ -101,6 +102,11 @@ def fill_the_pool(guest, shell, disk):
 def follow_other_programs(guest, shell):
     guest.lunmap("pool create spare --data /srv/spare.img --size 16M")
     shell("/pools/spare create a 1M")
+    guest.lunmap("export create spare/a --closed")
+    for setting in ("data_pages_per_blk", "cmd_ring_size_mb"):
+        values = guest.run(f"cat /sys/kernel/config/target/core/*/*/attrib/{setting}").split()
+        assert values == [values[0]] * 3, "the plugin and `lunmap export` must tune alike"
+    guest.lunmap("export delete spare/a")
     assert "use force=true" in shell.fails("/pools delete spare")
     assert "cannot read" in shell.fails("/pools/spare delete a'b")
     shell("/pools/spare delete a")
@@ -201,7 +207,7 @@ def test_a_day_in_the_interactive_shell(guest, stack):
     saved = json.loads(guest.get("/etc/rtslib-fb-target/saveconfig.json"))["storage_objects"]
     assert {each["config"]: (each["size"], each["hw_max_sectors"]) for each in saved} == {
         "thin/tank/vm1": (24 * MIB, 2048),
-        "thin/tank/monday": (32 * MIB, 256),
+        "thin/tank/monday;read_only": (32 * MIB, 256),
         "era/db": (8 * MIB, 2048),
         "clone/vm2": (8 * MIB, 2048),
     }
