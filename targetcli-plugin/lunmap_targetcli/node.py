@@ -91,13 +91,13 @@ class Node(UINode):
         except (ExecutionError, BrokenPipeError):
             raise
         except Exception as error:
-            raise ExecutionError(self.explain(error)) from error
+            has_force = "force" in self.get_command_signature(command)[0]
+            advice = "use force=true" if has_force else "use the lunmap command with --force"
+            raise ExecutionError(self.explain(error).replace("use --force", advice)) from error
 
     @staticmethod
     def explain(error: Exception) -> str:
-        if isinstance(error, ControlError):
-            return str(error).replace("use --force", "use force=true")
-        return f"{type(error).__name__}: {error}"
+        return str(error) if isinstance(error, ControlError) else f"{type(error).__name__}: {error}"
 
     def get_completion_method(self, command: str) -> Completer:
         def complete(_given: dict[str, str], text: str, parameter: str) -> list[str]:

@@ -135,7 +135,9 @@ def use_classic_snapshots(guest, shell):
 
 
 def use_a_clone(guest, shell):
-    guest.run("head -c 8M /dev/urandom >/srv/a:b.img")
+    guest.run("head -c 8M /dev/urandom >/srv/a:b.img; truncate -s 8M /srv/base.img")
+    refusal = shell.fails(f"{CLONE} create vm2 vm2;source=/srv/base.img;dest=/srv/a:b.img")
+    assert "holds data" in refusal and "the lunmap command with --force" in refusal
     shell(f"{CLONE} create vm2 vm2;source=/srv/a:b.img;dest=/srv/vm2.img;rate=1K")
     assert "hydrating" in shell.summary(f"{CLONE}/vm2")
     assert "paused" in shell(f"{CLONE}/vm2 pause")
