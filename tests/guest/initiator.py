@@ -13,6 +13,8 @@ CHECK_CONDITION = 2
 NORMAL_SESSION = 2
 NO_DATA, DATA_IN, DATA_OUT = range(3)
 
+Chap = tuple[str, ...]  # a user and a secret, or nothing
+
 
 class Task(ctypes.Structure):
     """The start of struct scsi_task."""
@@ -56,9 +58,9 @@ def cdb16(opcode: int, lba: int, count: int, flags: int = 0) -> bytes:
 
 
 class Initiator:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, name: str = "", chap: Chap = (), mutual: Chap = ()) -> None:
         _, _, portal, target, lun = url.split("/")
-        name = f"iqn.2026-12.org.example:host{next(numbers)}"
+        name = name or f"iqn.2026-12.org.example:host{next(numbers)}"
         self.lun = int(lun)
         self.slowest = 0.0  # seconds that any one command has taken
         self.context = c_void_p(libiscsi.iscsi_create_context(name.encode()))
@@ -66,6 +68,10 @@ class Initiator:
         libiscsi.iscsi_set_session_type(self.context, NORMAL_SESSION)
         libiscsi.iscsi_set_noautoreconnect(self.context, 1)
         libiscsi.iscsi_set_timeout(self.context, 120)
+        if chap:
+            libiscsi.iscsi_set_initiator_username_pwd(self.context, *map(str.encode, chap))
+        if mutual:
+            libiscsi.iscsi_set_target_username_pwd(self.context, *map(str.encode, mutual))
         self._check(libiscsi.iscsi_connect_sync(self.context, portal.encode()) == 0)
         self._check(libiscsi.iscsi_login_sync(self.context) == 0)
 
