@@ -81,7 +81,7 @@ LM_MUST_CHECK int lm_export_forget_reservations(const json_t *definition, GError
 /* lunmap's targets bear this and their device's name as TargetAlias, which targetcli saves too. */
 #define LM_EXPORT_ALIAS_PREFIX "lunmap "
 
-/* For one that lunmap made, the name of its device. Otherwise NULL. */
+/* For one that lunmap made, the name of its device, or "" if it is half made. Otherwise NULL. */
 char *lm_export_target_device(const char *folder);
 
 /* Whether the definition's target exists, and is someone else's. */

@@ -53,19 +53,11 @@ int lm_export_target_remove(const char *folder, GError **error)
 	return r < 0 ? r : lm_lio_remove(folder, error);
 }
 
-char *lm_export_target_device(const char *folder)
-{
-	g_autofree char *alias = lm_lio_read(folder, ALIAS_FILE);
-
-	if (!alias || !g_str_has_prefix(alias, LM_EXPORT_ALIAS_PREFIX))
-		return NULL;
-	return g_strdup(alias + strlen(LM_EXPORT_ALIAS_PREFIX));
-}
-
-/* A crash before the alias is written leaves no more than this. */
-static bool is_bare(const char *target, const char *group)
+/* A crash leaves no more than this of a target that has no alias. */
+static bool is_bare(const char *target)
 {
 	static const char *const parts[] = { "lun", "np", "acls" };
+	g_autofree char *group = g_build_filename(target, LM_EXPORT_GROUP, NULL);
 	g_auto(GStrv) groups = lm_lio_list(target, NULL, "tpgt_");
 
 	for (size_t i = 0; i < G_N_ELEMENTS(parts); i++) {
@@ -77,13 +69,23 @@ static bool is_bare(const char *target, const char *group)
 	return !groups[0] || (!groups[1] && strcmp(groups[0], group) == 0);
 }
 
+char *lm_export_target_device(const char *folder)
+{
+	g_autofree char *alias = lm_lio_read(folder, ALIAS_FILE);
+
+	if (alias && g_str_has_prefix(alias, LM_EXPORT_ALIAS_PREFIX))
+		return g_strdup(alias + strlen(LM_EXPORT_ALIAS_PREFIX));
+	if (g_str_has_prefix(folder, LM_LIO_ISCSI "/" LM_EXPORT_TARGET_PREFIX) && is_bare(folder))
+		return g_strdup("");
+	return NULL;
+}
+
 bool lm_export_target_is_foreign(const json_t *definition)
 {
 	g_autofree char *target = lm_export_target_folder(definition);
-	g_autofree char *group = lm_export_group_folder(definition);
 	g_autofree char *device = lm_export_target_device(target);
 
-	return !device && !is_bare(target, group);
+	return !device && !is_bare(target);
 }
 
 static int write_credentials(const char *folder, const json_t *holder, GError **error)

@@ -7,9 +7,6 @@
 #include "control/feature.h"
 #include "control/names.h"
 
-/* The naming authority that LIO's own tools use. */
-#define TARGET_PREFIX "iqn.2003-01.org.linux-iscsi.lunmap:"
-
 #define CHAP_COLUMNS "chap_user TEXT, chap_secret TEXT, mutual_user TEXT, mutual_secret TEXT"
 #define SELECT_EXPORTS \
 	"SELECT e.*, name, kind, serial, size FROM exports e JOIN devices ON id = device "
@@ -206,7 +203,7 @@ static int read_settings(struct lm_call *call, struct settings *settings, struct
 		return r < 0 ? r : lm_iscsi_name_parse(target, &settings->target, error);
 
 	g_autofree char *label = lm_export_label(name, (*device)->serial);
-	settings->target = g_strconcat(TARGET_PREFIX, label, NULL);
+	settings->target = g_strconcat(LM_EXPORT_TARGET_PREFIX, label, NULL);
 	return 0;
 }
 

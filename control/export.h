@@ -18,7 +18,8 @@
 #define LM_EXPORT_GROUP "tpgt_1"
 #define LM_EXPORT_LUN "lun/lun_0"
 
-/* Storage objects are named this, the device's name in lower case, and the start of its serial. */
+/* Each is followed by lm_export_label(). The naming authority is the one that LIO's tools use. */
+#define LM_EXPORT_TARGET_PREFIX "iqn.2003-01.org.linux-iscsi.lunmap:"
 #define LM_EXPORT_BACKSTORE_PREFIX "lunmap-"
 #define LM_EXPORT_SERIAL_DIGITS 12
 

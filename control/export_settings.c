@@ -41,8 +41,8 @@ char *lm_export_label(const char *name, const char *serial)
 /* Returns NULL for what is no portal. */
 static char *spell_portal(const char *text)
 {
-	/* ADDRESS[:PORT], [IPV6][:PORT] or a bare IPV6 */
-	g_autoptr(GRegex) form = g_regex_new("^(?|([^:]+)(?::(.+))?|\\[(.+)](?::(.+))?|(.+))$",
+	/* [IPV6][:PORT], IPV4[:PORT] or a bare IPV6 */
+	g_autoptr(GRegex) form = g_regex_new("^(?|\\[(.+)](?::(.+))?|([^:]+)(?::([^:]+))?|(.+))$",
 					     G_REGEX_DOLLAR_ENDONLY, 0, NULL);
 	g_autoptr(GMatchInfo) match = NULL;
 	if (!g_regex_match(form, text, 0, &match))
