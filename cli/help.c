@@ -28,7 +28,7 @@ static const char CONVENTIONS[] =
 	"From nothing to a LUN:\n"
 	"  lunmap pool create tank --data /srv/tank.img --size 100G\n"
 	"  lunmap volume create tank/vm1 10G\n"
-	"  targetcli /backstores/user:thin create vm1 10G tank/vm1\n";
+	"  lunmap export create tank/vm1 --initiator iqn.2026-01.org.example:host1\n";
 
 char *lm_command_title(const struct lm_command_group *group, const struct lm_command *command)
 {
