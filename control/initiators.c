@@ -12,14 +12,6 @@ static void find(const char *dir, const char *pattern, glob_t *found)
 	glob(path, GLOB_NOESCAPE, NULL, found);
 }
 
-static char *read_text(const char *dir, const char *name)
-{
-	g_autofree char *path = g_build_filename(dir, name, NULL);
-	char *text = NULL;
-
-	return g_file_get_contents(path, &text, NULL, NULL) ? g_strstrip(text) : NULL;
-}
-
 /* Options can be rewritten, and tcmu-runner removes its own. */
 static bool names_same_device(const char *a, const char *b)
 {
@@ -31,7 +23,7 @@ static bool names_same_device(const char *a, const char *b)
 /* lun is such as "lun_0", which an ACL may map under any number. */
 static bool acl_has_session(const char *acl, const char *lun)
 {
-	g_autofree char *info = read_text(acl, "info");
+	g_autofree char *info = lm_lio_read(acl, "info");
 	g_auto(glob_t) mappings = { 0 };
 
 	if (info && g_str_has_prefix(info, "No active"))
@@ -53,7 +45,7 @@ static bool lun_has_session(const char *lun_dir)
 {
 	g_autofree char *group = g_canonicalize_filename("../..", lun_dir);
 	g_autofree char *lun = g_path_get_basename(lun_dir);
-	g_autofree char *sessions = read_text(group, "dynamic_sessions");
+	g_autofree char *sessions = lm_lio_read(group, "dynamic_sessions");
 	g_auto(glob_t) acls = { 0 };
 
 	if (!sessions || *sessions)
@@ -72,7 +64,7 @@ bool lm_lun_has_initiator(const char *configfs, const char *cfgstring)
 
 	find(configfs, "*/*/tpgt_*/lun/lun_*/*", &links);
 	for (size_t i = 0; i < links.gl_pathc; i++) {
-		g_autofree char *config = read_text(links.gl_pathv[i], "attrib/dev_config");
+		g_autofree char *config = lm_lio_read(links.gl_pathv[i], "attrib/dev_config");
 		g_autofree char *lun_dir = g_path_get_dirname(links.gl_pathv[i]);
 
 		if (config && names_same_device(config, cfgstring) && lun_has_session(lun_dir))

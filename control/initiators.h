@@ -1,9 +1,7 @@
 /* Asks LIO who is connected, which the TCMU ring does not tell. */
 #pragma once
 
-#include "io/base.h"
-
-#define LM_TARGET_CONFIGFS "/sys/kernel/config/target"
+#include "control/lio.h"
 
 /*
  * Whether a backstore with this cfgstring is a LUN of a portal group that has a session. On a

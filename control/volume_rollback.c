@@ -24,7 +24,7 @@ static int refuse_open(struct lm_call *call, const char *name, GError **error)
 	for (size_t i = 0; i < json_array_size(handles); i++) {
 		const char *cfgstring = lm_json_text(json_array_get(handles, i), "cfgstring");
 
-		if (!cfgstring || lm_lun_has_initiator(LM_TARGET_CONFIGFS, cfgstring))
+		if (!cfgstring || lm_lun_has_initiator(LM_LIO, cfgstring))
 			return lm_fail(
 				error, EBUSY,
 				"'%s' is in use by %s, whose cache would be wrong afterwards: "
