@@ -48,8 +48,7 @@ static void print_usage(const char *title, const struct lm_arg *args)
 	int column = printf("Usage: %s", title);
 
 	for (const struct lm_arg *arg = args; arg && arg->name; arg++) {
-		bool is_optional = lm_arg_is_option(arg) ? !(arg->flags & LM_ARG_REQUIRED)
-							 : arg->flags & LM_ARG_OPTIONAL;
+		bool is_optional = !lm_arg_is_required(arg);
 		g_autofree char *spelling = spell(arg);
 
 		if (column + strlen(spelling) + strlen(" []") > PAGE_WIDTH)

@@ -40,8 +40,7 @@ static void print_synopsis(const char *title, const struct lm_arg *args)
 {
 	print_marked('*', title);
 	for (const struct lm_arg *arg = args; arg && arg->name; arg++) {
-		bool is_optional = lm_arg_is_option(arg) ? !(arg->flags & LM_ARG_REQUIRED)
-							 : arg->flags & LM_ARG_OPTIONAL;
+		bool is_optional = !lm_arg_is_required(arg);
 
 		fputs(is_optional ? " [" : " ", stdout);
 		print_arg(arg);

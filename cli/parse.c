@@ -19,6 +19,12 @@ bool lm_arg_is_option(const struct lm_arg *arg)
 	return g_str_has_prefix(arg->name, "--");
 }
 
+bool lm_arg_is_required(const struct lm_arg *arg)
+{
+	return lm_arg_is_option(arg) ? arg->flags & LM_ARG_REQUIRED
+				     : !(arg->flags & LM_ARG_OPTIONAL);
+}
+
 static char *key_of(const struct lm_arg *arg)
 {
 	return g_strdelimit(g_strdup(arg->name + (lm_arg_is_option(arg) ? 2 : 0)), "-", '_');
@@ -199,10 +205,8 @@ static int check_complete(const struct lm_invocation *invocation, GError **error
 
 	for (const struct lm_arg *arg = invocation->command->args; arg && arg->name; arg++) {
 		g_autofree char *key = key_of(arg);
-		bool is_required = lm_arg_is_option(arg) ? arg->flags & LM_ARG_REQUIRED
-							 : !(arg->flags & LM_ARG_OPTIONAL);
 
-		if (is_required && !json_object_get(invocation->params, key))
+		if (lm_arg_is_required(arg) && !json_object_get(invocation->params, key))
 			return lm_fail(error, EINVAL, "%s is missing", title_of(arg));
 	}
 	return 0;

@@ -14,6 +14,7 @@ LM_MUST_CHECK int lm_cli_parse(const struct lm_command_group *const *groups, cha
 			       GError **error);
 
 bool lm_arg_is_option(const struct lm_arg *arg);
+bool lm_arg_is_required(const struct lm_arg *arg);
 
 /* Such as "lunmap pool create". group and command may be NULL. */
 char *lm_command_title(const struct lm_command_group *group, const struct lm_command *command);

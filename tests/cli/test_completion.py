@@ -66,6 +66,8 @@ def test_each_argument_is_offered_what_fits_it(lunmap: Lunmap) -> None:
         "snapshot merge ": ["before"],
         "snapshot create new --origin ": ["@before", "@db", "@tank/vm1"],
         "disk remove ": ["db"],
+        "export create t": ["tank/vm1"],
+        "export create db --chap-secret-file ": ["<files>"],
         "era enable ": ["before", "db", "tank/vm1"],
         "copy @tank/vm1 @b": ["@before"],
         "--state elsewhere pool show ": [],
