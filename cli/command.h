@@ -39,6 +39,8 @@ enum lm_format {
 	LM_FORMAT_PLAIN, /* text, a number, yes or no; "-" for a null */
 	LM_FORMAT_SIZE,
 	LM_FORMAT_PERCENT,
+	LM_FORMAT_SHARE,  /* a size that is a part of the row's "size" */
+	LM_FORMAT_PARENT, /* the "name" of another row; makes the table a tree */
 };
 
 struct lm_column {

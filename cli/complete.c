@@ -136,8 +136,7 @@ static void offer_devices(const struct cursor *cursor, const char *kind, const c
 	json_t *device;
 	size_t i;
 
-	json_array_foreach(json_object_get(result, "devices"), i, device)
-	{
+	json_array_foreach(json_object_get(result, "devices"), i, device) {
 		const char *its_kind = lm_json_text(device, "kind");
 		bool is_readable =
 			g_strcmp0(its_kind, "pool") != 0 && g_strcmp0(its_kind, "part") != 0;

@@ -2,91 +2,14 @@
 
 #include <inttypes.h>
 #include <stdio.h>
-#include <string.h>
 #include <unistd.h>
 
+#include "cli/table.h"
 #include "control/names.h"
 #include "io/remote.h"
 
 #define PROGRESS_PERIOD (200 * LM_MILLISECOND)
 #define ERASE_LINE "\r\033[K"
-
-static char *format_cell(const json_t *object, const struct lm_column *column)
-{
-	const json_t *value = json_object_get(object, column->key);
-
-	if (json_is_string(value))
-		return g_strdup(json_string_value(value));
-	if (json_is_boolean(value))
-		return g_strdup(json_is_true(value) ? "yes" : "no");
-	if (!json_is_number(value))
-		return g_strdup("-");
-	if (column->format == LM_FORMAT_SIZE)
-		return g_strdup(lm_size_format((uint64_t)json_integer_value(value)).text);
-	if (column->format == LM_FORMAT_PERCENT)
-		return g_strdup_printf("%.1f%%", json_number_value(value));
-	if (json_is_real(value))
-		return g_strdup_printf("%g", json_real_value(value));
-	return g_strdup_printf("%" JSON_INTEGER_FORMAT, json_integer_value(value));
-}
-
-static int column_width(const json_t *rows, const struct lm_column *column)
-{
-	size_t width = strlen(column->title);
-
-	for (size_t i = 0; i < json_array_size(rows); i++) {
-		g_autofree char *cell = format_cell(json_array_get(rows, i), column);
-
-		width = MAX(width, (size_t)g_utf8_strlen(cell, -1));
-	}
-	return (int)width;
-}
-
-/* With no row, the titles. Quantities are aligned to the right. */
-static void print_row(const json_t *row, const struct lm_column *columns, const GArray *widths)
-{
-	g_autoptr(GString) line = g_string_new(NULL);
-
-	for (unsigned i = 0; i < widths->len; i++) {
-		g_autofree char *cell =
-			row ? format_cell(row, &columns[i]) : g_ascii_strup(columns[i].title, -1);
-		int padding = g_array_index(widths, int, i) - (int)g_utf8_strlen(cell, -1);
-
-		if (columns[i].format == LM_FORMAT_PLAIN)
-			g_string_append_printf(line, "%s%*s  ", cell, padding, "");
-		else
-			g_string_append_printf(line, "%*s%s  ", padding, "", cell);
-	}
-	puts(g_strchomp(line->str));
-}
-
-static void print_table(const json_t *rows, const struct lm_column *columns)
-{
-	g_autoptr(GArray) widths = g_array_new(false, false, sizeof(int));
-
-	for (const struct lm_column *column = columns; column->title; column++) {
-		int width = column_width(rows, column);
-
-		g_array_append_val(widths, width);
-	}
-	print_row(NULL, columns, widths);
-	for (size_t i = 0; i < json_array_size(rows); i++)
-		print_row(json_array_get(rows, i), columns, widths);
-}
-
-static void print_fields(const json_t *result, const struct lm_column *columns)
-{
-	int width = 0;
-
-	for (const struct lm_column *column = columns; column->title; column++)
-		width = MAX(width, (int)strlen(column->title));
-	for (const struct lm_column *column = columns; column->title; column++) {
-		g_autofree char *cell = format_cell(result, column);
-
-		if (json_object_get(result, column->key))
-			printf("%-*s  %s\n", width, column->title, cell);
-	}
-}
 
 void lm_print_ranges(const json_t *result)
 {
@@ -100,7 +23,7 @@ void lm_print_ranges(const json_t *result)
 
 static void print_json(const json_t *object)
 {
-	json_dumpf(object, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(6));
+	json_dumpf(object, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(12));
 	putchar('\n');
 }
 
@@ -115,9 +38,9 @@ void lm_print_result(const struct lm_invocation *invocation, const json_t *resul
 	if (command->print)
 		command->print(result);
 	else if (command->rows)
-		print_table(json_object_get(result, command->rows), command->columns);
+		lm_print_table(json_object_get(result, command->rows), command->columns);
 	else if (command->columns)
-		print_fields(result, command->columns);
+		lm_print_fields(result, command->columns);
 	if (lm_json_text(result, "note"))
 		puts(lm_json_text(result, "note"));
 }

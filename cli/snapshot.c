@@ -46,7 +46,7 @@ static const struct lm_arg delete_args[] = {
 };
 
 static const struct lm_column columns[] = {
-	{ "NAME", "name", LM_FORMAT_PLAIN },	    { "ORIGIN", "origin", LM_FORMAT_PLAIN },
+	{ "NAME", "name", LM_FORMAT_PLAIN },	    { "ORIGIN", "origin", LM_FORMAT_PARENT },
 	{ "STATE", "state", LM_FORMAT_PLAIN },	    { "SIZE", "size", LM_FORMAT_SIZE },
 	{ "USED", "used", LM_FORMAT_SIZE },	    { "STORE-SIZE", "store_size", LM_FORMAT_SIZE },
 	{ "MAX-SIZE", "max_size", LM_FORMAT_SIZE }, { "FULL", "used_percent", LM_FORMAT_PERCENT },

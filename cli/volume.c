@@ -142,10 +142,10 @@ static const struct lm_arg delete_args[] = {
 };
 
 static const struct lm_column list_columns[] = {
-	{ "Name", "name", LM_FORMAT_PLAIN },	 { "Size", "size", LM_FORMAT_SIZE },
-	{ "Mapped", "mapped", LM_FORMAT_SIZE },	 { "Exclusive", "exclusive", LM_FORMAT_SIZE },
-	{ "Shared", "shared", LM_FORMAT_SIZE },	 { "Read-only", "read_only", LM_FORMAT_PLAIN },
-	{ "Parent", "parent", LM_FORMAT_PLAIN }, { 0 },
+	{ "Name", "name", LM_FORMAT_PLAIN },	  { "Size", "size", LM_FORMAT_SIZE },
+	{ "Mapped", "mapped", LM_FORMAT_SHARE },  { "Exclusive", "exclusive", LM_FORMAT_SIZE },
+	{ "Shared", "shared", LM_FORMAT_SIZE },	  { "Read-only", "read_only", LM_FORMAT_PLAIN },
+	{ "Parent", "parent", LM_FORMAT_PARENT }, { 0 },
 };
 
 static const struct lm_column find_columns[] = {
