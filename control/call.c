@@ -26,7 +26,7 @@ static void turn_writable(struct lm_call *call)
 	g_cond_broadcast(&control->changed);
 }
 
-void lm_call_begin(struct lm_call *call, struct lm_control *control, unsigned flags, json_t *params)
+static void init_call(struct lm_call *call, struct lm_control *control, json_t *params)
 {
 	*call = (struct lm_call){
 		.control = control,
@@ -37,6 +37,17 @@ void lm_call_begin(struct lm_call *call, struct lm_control *control, unsigned fl
 		.kept = g_ptr_array_new_with_free_func(drop_dev),
 		.made_files = g_ptr_array_new_with_free_func(g_free),
 	};
+}
+
+void lm_call_branch(struct lm_call *call, const struct lm_call *running)
+{
+	init_call(call, running->control, NULL);
+	call->control->running_calls++;
+}
+
+void lm_call_begin(struct lm_call *call, struct lm_control *control, unsigned flags, json_t *params)
+{
+	init_call(call, control, params);
 
 	g_mutex_lock(&control->mutex);
 	while (control->is_turning_writable)

@@ -127,6 +127,9 @@ static int own(struct lm_client *client, unsigned flags, GError **error)
 
 static int own_or_join(struct lm_client *client, unsigned flags, GError **error)
 {
+	if (flags & LM_CLIENT_JOIN)
+		return join(client, false, error);
+
 	for (lm_time_t start = lm_now(); lm_now() - start < OWNER_PATIENCE;
 	     g_usleep(RETRY_MICROSECONDS)) {
 		int r = own(client, flags, error);

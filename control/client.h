@@ -12,6 +12,9 @@ enum lm_client_flags {
 	LM_CLIENT_CREATE = 1 << 0,
 	/* As the owner, be a lasting one: activate every device and run background work. */
 	LM_CLIENT_LASTING = 1 << 1,
+	/* Never become the owner: fail at once with -EAGAIN, and no error, if none can be joined.
+	 */
+	LM_CLIENT_JOIN = 1 << 2,
 };
 
 struct lm_client;

@@ -65,7 +65,7 @@ static uint64_t hydrated_bytes(const struct lm_clone_info *info, uint64_t size)
 	return MIN(info->hydrated_regions * info->region_bytes, size);
 }
 
-static const char *state_of(struct lm_call *call, const struct lm_found_clone *found,
+static const char *state_of(struct lm_call *call, const struct lm_record *record,
 			    const struct lm_clone_info *info, const char **reason)
 {
 	if (info->is_done)
@@ -74,7 +74,7 @@ static const char *state_of(struct lm_call *call, const struct lm_found_clone *f
 		*reason = "a commit failed; mend the device, then run 'lunmap clone resume'";
 		return "failed";
 	}
-	if (found->device->is_suspended)
+	if (record->is_suspended)
 		return "suspended";
 	if (info->pause_reason[0])
 		*reason = info->pause_reason;
@@ -88,13 +88,13 @@ static json_t *number_or_null(bool is_known, uint64_t number)
 	return is_known ? json_integer((json_int_t)number) : json_null();
 }
 
-static json_t *describe_progress(struct lm_call *call, const struct lm_found_clone *found,
-				 const struct lm_clone_info *info)
+json_t *lm_clone_describe_progress(struct lm_call *call, const struct lm_record *record,
+				   const struct lm_clone_info *info)
 {
-	uint64_t size = found->base->size, done = hydrated_bytes(info, size);
+	uint64_t size = record->size, done = hydrated_bytes(info, size);
 	uint64_t rate = info->settings[LM_CLONE_RATE];
 	const char *reason = NULL;
-	const char *state = state_of(call, found, info, &reason);
+	const char *state = state_of(call, record, info, &reason);
 	uint64_t speed = g_str_equal(state, "hydrating") ? info->bytes_per_second ?: rate : 0;
 	uint64_t tenths_of_percent = info->hydrated_regions * 1000 / info->regions;
 
@@ -143,7 +143,8 @@ static json_t *describe(struct lm_call *call, const struct lm_found_clone *found
 	else if (get_info(call, found, &info, &error) < 0)
 		json_object_update_new(entry, describe_state("unavailable", error->message, NULL));
 	else
-		json_object_update_new(entry, describe_progress(call, found, &info));
+		json_object_update_new(entry,
+				       lm_clone_describe_progress(call, found->device, &info));
 	return entry;
 }
 

@@ -27,6 +27,10 @@ struct lm_clone_wishes {
 /* Reads "rate" and "hydrate_on_read". */
 void lm_clone_read_wishes(struct lm_call *call, struct lm_clone_wishes *wishes);
 
+/* The members of an entry of `clone list` that its target knows. */
+json_t *lm_clone_describe_progress(struct lm_call *call, const struct lm_record *record,
+				   const struct lm_clone_info *info);
+
 /* Makes the call's result the clone's entry of `clone list`. */
 LM_MUST_CHECK int lm_clone_report(struct lm_call *call, const char *name, GError **error);
 

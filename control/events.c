@@ -3,9 +3,12 @@
  * others, so that one which waits for a dead disk delays no other.
  */
 #include <string.h>
+#include <syslog.h>
 
 #include "control/device.h"
+#include "control/monitor.h"
 #include "control/owner.h"
+#include "io/remote.h"
 
 #define EVENTS_KEPT 10000
 #define MAX_STARTERS 16
@@ -16,13 +19,16 @@ struct event {
 	char text[];
 };
 
-static const char *const EVENT_NAMES[] = {
-	[LM_EVENT_NOTICE] = "notice",
-	[LM_EVENT_DATA_LOW] = "data_low",
-	[LM_EVENT_METADATA_LOW] = "metadata_low",
-	[LM_EVENT_MODE] = "mode",
-	[LM_EVENT_DEVICE_FAILED] = "device_failed",
-	[LM_EVENT_DONE] = "done",
+static const struct {
+	const char *name;
+	int priority;
+} KINDS[] = {
+	[LM_EVENT_NOTICE] = { "notice", LOG_NOTICE },
+	[LM_EVENT_DATA_LOW] = { "data_low", LOG_WARNING },
+	[LM_EVENT_METADATA_LOW] = { "metadata_low", LOG_WARNING },
+	[LM_EVENT_MODE] = { "mode", LOG_WARNING },
+	[LM_EVENT_DEVICE_FAILED] = { "device_failed", LOG_ERR },
+	[LM_EVENT_DONE] = { "done", LOG_INFO },
 };
 
 static void queue_job(struct lm_control *control, GThreadPool *threads, void *job)
@@ -47,7 +53,8 @@ void lm_events_raise(struct lm_control *control, int64_t id, enum lm_event kind,
 	if (control->is_looking)
 		return;
 
-	g_autofree char *valid_text = g_utf8_make_valid(text, -1);
+	g_autofree char *public_text = lm_remote_redact(text);
+	g_autofree char *valid_text = g_utf8_make_valid(public_text, -1);
 	size_t size = strlen(valid_text) + 1;
 	struct event *event = g_malloc(sizeof(*event) + size);
 
@@ -55,6 +62,11 @@ void lm_events_raise(struct lm_control *control, int64_t id, enum lm_event kind,
 	event->kind = kind;
 	memcpy(event->text, valid_text, size);
 	queue_job(control, control->event_logger, event);
+}
+
+void lm_call_notice(struct lm_call *call, const struct lm_record *device, const char *text)
+{
+	lm_events_raise(call->control, device->id, LM_EVENT_NOTICE, text);
 }
 
 static int store_event(struct lm_catalogue *catalogue, const struct event *event, GError **error)
@@ -68,14 +80,16 @@ static int store_event(struct lm_catalogue *catalogue, const struct event *event
 	if (device)
 		r = lm_sql(catalogue, NULL, error,
 			   "INSERT INTO events (device, kind, text) VALUES (?, ?, ?)", "sss",
-			   lm_json_text(device, "name"), EVENT_NAMES[event->kind], event->text);
+			   lm_json_text(device, "name"), KINDS[event->kind].name, event->text);
 	if (r == 0)
 		r = lm_sql(catalogue, NULL, error,
 			   "DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?", "i",
 			   EVENTS_KEPT);
 	r = lm_catalogue_end(catalogue, r, error);
 
-	g_message("%s: %s", device ? lm_json_text(device, "name") : "a device", event->text);
+	const char *name = device ? lm_json_text(device, "name") : "a device";
+	g_message("%s: %s", name, event->text);
+	lm_system_log(KINDS[event->kind].priority, name, event->text);
 	return r;
 }
 
@@ -106,6 +120,16 @@ static int find_when_complete(struct lm_call *call, int64_t id, struct lm_record
 	return r < 0 ? r : lm_record_find_id(call->catalogue, id, device, NULL);
 }
 
+/* The notice is reacted to as well. If that fails too, another would start an endless chain. */
+static void tell_failure(struct lm_call *call, const struct lm_record *device, enum lm_event cause,
+			 GError **error)
+{
+	if (*error && cause != LM_EVENT_NOTICE)
+		lm_call_notice(call, device, (*error)->message);
+	else
+		lm_log_failure(device->name, error);
+}
+
 static void react(void *job, void *arg)
 {
 	const struct event *event = job;
@@ -118,7 +142,7 @@ static void react(void *job, void *arg)
 		g_autoptr(GError) error = NULL;
 
 		if ((*feature)->react && (*feature)->react(&call, device, event->kind, &error) < 0)
-			lm_log_failure(device->name, &error);
+			tell_failure(&call, device, event->kind, &error);
 		lm_call_unlock_all(&call);
 	}
 	lm_call_end(&call);
@@ -128,13 +152,16 @@ static void react(void *job, void *arg)
 static void start_device(void *name, void *arg)
 {
 	struct lm_control *control = arg;
+	g_autoptr(lm_record_t) device = NULL;
 	g_autoptr(GError) error = NULL;
 	struct lm_mapped *mapped;
 	struct lm_call call;
 
 	lm_call_begin(&call, control, LM_METHOD_LOOKS, NULL);
-	if (!control->is_stopping && lm_device_activate(&call, name, &mapped, &error) < 0)
-		lm_log_failure(name, &error);
+	if (!control->is_stopping &&
+	    lm_record_find(call.catalogue, name, NULL, &device, NULL) == 0 &&
+	    lm_device_activate(&call, name, &mapped, &error) < 0 && error)
+		lm_call_notice(&call, device, error->message);
 	lm_call_end(&call);
 	end_job(control, name);
 }

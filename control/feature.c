@@ -4,12 +4,22 @@
 
 extern const struct lm_feature lm_core_feature, lm_dm_feature, lm_pool_feature, lm_volume_feature,
 	lm_disk_feature, lm_snapshot_feature, lm_era_feature, lm_clone_feature, lm_check_feature,
-	lm_repair_feature, lm_export_feature;
+	lm_repair_feature, lm_export_feature, lm_monitor_feature;
 
 const struct lm_feature *const lm_features[] = {
-	&lm_core_feature,  &lm_dm_feature,	 &lm_pool_feature,   &lm_volume_feature,
-	&lm_disk_feature,  &lm_snapshot_feature, &lm_clone_feature,  &lm_era_feature,
-	&lm_check_feature, &lm_repair_feature,	 &lm_export_feature, NULL,
+	&lm_core_feature,
+	&lm_dm_feature,
+	&lm_pool_feature,
+	&lm_volume_feature,
+	&lm_disk_feature,
+	&lm_snapshot_feature,
+	&lm_clone_feature,
+	&lm_era_feature,
+	&lm_check_feature,
+	&lm_repair_feature,
+	&lm_export_feature,
+	&lm_monitor_feature,
+	NULL,
 };
 
 const struct lm_method *lm_method_find(const char *name)

@@ -55,6 +55,28 @@ static int take_lock(const char *state_dir, int *lock_fd, GError **error)
 	return 0;
 }
 
+int lm_state_peek(const char *state_dir,
+		  int (*fn)(struct lm_catalogue *catalogue, void *arg, GError **error), void *arg,
+		  GError **error)
+{
+	g_autofree char *path = g_build_filename(state_dir, LM_CATALOGUE_FILE, NULL);
+	struct lm_catalogue *catalogue;
+	int lock_fd = -1;
+	int r = lm_state_has_catalogue(state_dir) ? take_lock(state_dir, &lock_fd, error) : 0;
+
+	if (r == -EWOULDBLOCK)
+		g_clear_error(error);
+	if (r == 0)
+		r = lm_catalogue_open(lock_fd >= 0 ? path : NULL, &catalogue, error);
+	if (r == 0) {
+		r = fn(catalogue, arg, error);
+		lm_catalogue_close(catalogue);
+	}
+	if (lock_fd >= 0)
+		close(lock_fd);
+	return r;
+}
+
 static int recover_intent(struct lm_call *call, const struct lm_record *device, const json_t *row,
 			  GError **error)
 {
@@ -167,6 +189,7 @@ static struct lm_control *control_new(const char *state_dir, int lock_fd, bool i
 	control->handles = g_ptr_array_new();
 	control->loops = g_ptr_array_new_with_free_func(free_loop);
 	lm_events_start(control);
+	lm_probes_start(control);
 	return control;
 }
 
@@ -219,6 +242,12 @@ int lm_control_close(struct lm_control *control, GError **error)
 	if (control->server)
 		lm_server_stop(control->server);
 	control->is_stopping = true;
+
+	/* A command that has only looked has nothing to commit, and leaves a dead disk to the exit.
+	 */
+	if (control->is_looking && lm_probes_are_waiting(control))
+		return 0;
+	lm_probes_stop(control);
 
 	int r = stop_devices(control, error);
 	lm_events_stop(control);

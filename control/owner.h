@@ -20,7 +20,7 @@ struct lm_control {
 	struct lm_catalogue *catalogue;
 	int64_t last_stale_intent; /* those up to here were left by an earlier owner */
 	struct lm_server *server;
-	GThreadPool *event_logger, *reactors, *starters;
+	GThreadPool *event_logger, *reactors, *starters, *probers;
 
 	/* A command's owner only looks, until the first call that may change something. */
 	_Atomic bool is_looking;
@@ -35,6 +35,7 @@ struct lm_control {
 	GHashTable *actives;  /* id -> struct lm_active */
 	GHashTable *hosts;    /* id of a whole device -> its host */
 	GHashTable *backings; /* inode or URL -> the shared handle */
+	GHashTable *probes;   /* those not yet answered; see probe.h */
 	GPtrArray *handles;   /* of struct lm_handle */
 	GPtrArray *loops;
 };
@@ -49,10 +50,22 @@ LM_MUST_CHECK int lm_control_open(const char *state_dir, unsigned flags,
 				  struct lm_control **control, GError **error);
 LM_MUST_CHECK int lm_control_close(struct lm_control *control, GError **error);
 
+/*
+ * Runs fn on the catalogue of a directory that nobody owns, without recovering or serving it. A
+ * missing catalogue reads as empty. -EWOULDBLOCK, with no error, if another process has it.
+ */
+LM_MUST_CHECK int lm_state_peek(const char *state_dir,
+				int (*fn)(struct lm_catalogue *catalogue, void *arg,
+					  GError **error),
+				void *arg, GError **error);
+
 /* A call starts and ends on one thread. flags are lm_method_flags; params may be NULL. */
 void lm_call_begin(struct lm_call *call, struct lm_control *control, unsigned flags,
 		   json_t *params);
 void lm_call_end(struct lm_call *call);
+
+/* Begins a call that only looks, for another thread, without waiting. The owner's mutex is held. */
+void lm_call_branch(struct lm_call *call, const struct lm_call *running);
 
 /* Locks a name for a moment: pass *was_held on to the unlock, which then leaves it as it was. */
 LM_MUST_CHECK int lm_call_lock_briefly(struct lm_call *call, const char *name, bool *was_held,
@@ -121,3 +134,8 @@ void lm_events_start_devices(struct lm_control *control);
 /* Waits until every event so far has been logged and reacted to. */
 void lm_events_drain(struct lm_control *control);
 void lm_events_stop(struct lm_control *control);
+
+/* The threads of probe.h. Stopping waits for every answer. */
+void lm_probes_start(struct lm_control *control);
+bool lm_probes_are_waiting(struct lm_control *control);
+void lm_probes_stop(struct lm_control *control);

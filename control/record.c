@@ -35,6 +35,11 @@ static struct lm_record *record_new(json_t *row)
 	return record;
 }
 
+struct lm_record *lm_record_copy(const struct lm_record *record)
+{
+	return record_new(record->row);
+}
+
 void lm_record_free(struct lm_record *record)
 {
 	if (!record)

@@ -8,7 +8,7 @@ static const char *const state_names[] = {
 	[LM_SNAPSHOT_MERGED] = "merging", /* until it has been removed */
 };
 
-static json_t *describe_store(const struct lm_snapshot_info *info)
+json_t *lm_snapshot_describe_store(const struct lm_snapshot_info *info)
 {
 	uint64_t most = MAX(info->store_bytes, info->limit_bytes);
 	json_t *fields = json_pack("{s:s, s:I, s:I, s:I}", "state", state_names[info->state],
@@ -37,7 +37,7 @@ static json_t *describe(struct lm_call *call, const struct lm_snapshot_entry *en
 				"used", "used_percent", "error");
 
 	if (lm_snapshot_entry_info(call, entry, &info, &error) == 0)
-		json_object_update_new(row, describe_store(&info));
+		json_object_update_new(row, lm_snapshot_describe_store(&info));
 	else if (error)
 		json_object_set_new(row, "error", json_string(error->message));
 	return row;

@@ -40,6 +40,9 @@ LM_MUST_CHECK int lm_snapshot_entry_find(struct lm_call *call, const char *name,
 LM_MUST_CHECK int lm_snapshot_entry_lock(struct lm_call *call, const char *name,
 					 struct lm_snapshot_entry *entry, GError **error);
 
+/* The members of an entry of `snapshot list` that its target knows. */
+json_t *lm_snapshot_describe_store(const struct lm_snapshot_info *info);
+
 /* Activates whichever target has the store, and asks it. */
 LM_MUST_CHECK int lm_snapshot_entry_info(struct lm_call *call,
 					 const struct lm_snapshot_entry *entry,

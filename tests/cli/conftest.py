@@ -155,6 +155,7 @@ class Lunmap:
 def alone(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> Iterator[Lunmap]:
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("LUNMAP_STATE", str(tmp_path / "state"))
+    monkeypatch.setenv("LUNMAP_SYSLOG", str(tmp_path / "syslog"))
     runner = Lunmap(tmp_path)
     yield runner
     runner.close()
