@@ -59,6 +59,8 @@ def to_svg(results: list[Result]) -> str:
             y += LINE
             shapes += bar(result, y)
     size = f'width="{LEFT + PLOT + RIGHT}" height="{y + 3 * LINE}"'
-    head = f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="12">'
+    head = (
+        f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="12">'
+    )
     paper = f'<rect {size} fill="white"/>'
     return "\n".join([head, paper, *axis(y + LINE), *shapes, "</svg>", ""])

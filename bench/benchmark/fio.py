@@ -44,24 +44,27 @@ FILL = ["--rw=write", "--bs=1M", "--iodepth=4", "--end_fsync=1"]
 
 
 def first_writes(path: str, blocks: range, flush_every: int = 0) -> str:
-    """A log for --read_iolog: one small write into each block, in a fixed random order.
-
-    blocks holds their offsets. A flush follows the last write, so deferred work is paid for.
-    The file is left open: told to close it, fio would not wait for the requests in flight.
-    """
+    """A log for replay(): one small write into each block, given by offset, in random order."""
     chance = random.Random(blocks.start)
     lines = ["fio version 2 iolog", f"{path} add", f"{path} open"]
     for count, block in enumerate(chance.sample(blocks, len(blocks)), 1):
         lines.append(f"{path} write {block + chance.randrange(0, blocks.step, SMALL)} {SMALL}")
-        if count == len(blocks) or (flush_every and count % flush_every == 0):
+        if flush_every and count % flush_every == 0:
             lines.append(f"{path} sync 0 0")
     return "\n".join([*lines, ""])
+
+
+def replay(log: str, writes: int) -> list[str]:
+    """A flush ends the run, so deferred work is paid for."""
+    # Unless it knows the count, fio ends a log without waiting for the requests in flight.
+    counted = [f"--read_iolog={log}", f"--number_ios={writes}"]
+    return [*counted, f"--iodepth={DEPTH}", "--end_fsync=1", "--gtod_reduce=1"]
 
 
 def rate(output: str, size: int, expected: int = 0) -> float:
     """Requests of that size a second. With expected, the job must have made just so many."""
     job = json.loads(output[output.index("{") :])["jobs"][0]
-    done = max((job[kind] for kind in ("read", "write", "trim")), key=lambda part: part["io_bytes"])
+    done = max((job[kind] for kind in ("read", "write")), key=lambda part: part["io_bytes"])
     count = done["io_bytes"] / size
     if job["error"] or not count or not done["runtime"] or expected not in (0, count):
         raise BenchError(f"fio made {count:g} requests, and ended with error {job['error']}")

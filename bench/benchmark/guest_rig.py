@@ -14,6 +14,15 @@ from benchmark.row import MIB, Settings
 
 RAM_DISKS = "/sys/kernel/config/nullb"
 FILES = "/mnt"  # a tmpfs
+TRIM = """
+import fcntl, os, sys, time
+BLKDISCARD = 0x1277
+disk = os.open(sys.argv[1], os.O_WRONLY)
+began = time.monotonic()
+fcntl.ioctl(disk, BLKDISCARD, bytes(8) + int(sys.argv[2]).to_bytes(8, sys.byteorder))
+os.fsync(disk)
+print(time.monotonic() - began)
+"""
 
 
 class GuestRig:
@@ -77,9 +86,13 @@ class GuestRig:
             "echo none >scheduler; echo $disk"
         )
 
-    def run_fio(self, options: list[str], log: str = "") -> str:
-        command = ["fio", *fio.COMMON, "--ioengine=libaio", "--direct=1", *options]
-        return self.guest.run(shlex.join(command), log)
+    def run_fio(self, options: list[str]) -> str:
+        command = shlex.join(["fio", *fio.COMMON, "--ioengine=libaio", "--direct=1", *options])
+        return self.guest.run(f"{command} --output=/run/fio.json; cat /run/fio.json")
+
+    def trim(self, disk: str, size: int) -> float:
+        """Discards and flushes, which fio cannot time together. Returns the MiB a second."""
+        return size / MIB / float(self.guest.run(f"/usr/bin/python3 -IS - {disk} {size}", TRIM))
 
     def fill(self, disk: str) -> None:
         self.run_fio([f"--filename={disk}", *fio.FILL])
@@ -90,8 +103,8 @@ class GuestRig:
 
     def first_writes(self, disk: str, blocks: range, flush_every: int = 0) -> float:
         self.guest.put("/run/writes.log", fio.first_writes(disk, blocks, flush_every))
-        options = ["--read_iolog=/run/writes.log", f"--iodepth={fio.DEPTH}", "--gtod_reduce=1"]
-        return fio.rate(self.run_fio(options), fio.SMALL, len(blocks))
+        output = self.run_fio(fio.replay("/run/writes.log", len(blocks)))
+        return fio.rate(output, fio.SMALL, len(blocks))
 
 
 @dataclass(frozen=True)

@@ -45,13 +45,10 @@ def thin_first_writes(mapper: Mapper, flush_every: int = 0) -> Trial:
 
 
 def trim(mapper: Mapper, disk: str, size: int) -> float:
-    """Discards and flushes the whole volume, and returns the MiB a second."""
-    lines = ["fio version 2 iolog", "add", "open", f"trim 0 {size}", "sync 0 0"]
-    mapper.rig.guest.put("/run/trim.log", f"\n{disk} ".join(lines) + "\n")
-    output = mapper.rig.run_fio(["--ioengine=sync", "--read_iolog=/run/trim.log"])
+    figure = mapper.rig.trim(disk, size)
     if (mapped := mapper.run("status volume").split()[3]) != "0":
         raise BenchError(f"{mapper.command}: {mapped} sectors are mapped after a trim")
-    return fio.rate(output, MIB)
+    return figure
 
 
 def thin_trim(mapper: Mapper) -> Trial:

@@ -19,10 +19,10 @@ EXPORT = "pool/volume"
 class Server(ABC):
     """Serves one thin disk. It is started anew for each run, since qemu-img needs it stopped."""
 
-    def __init__(self, settings: Settings, folder: Path) -> None:
+    def __init__(self, settings: Settings, folder: Path, mebibytes: int) -> None:
         self.settings = settings
         self.folder = folder
-        self.size = max(1, round(512 * settings.scale)) * MIB
+        self.size = max(1, round(mebibytes * settings.scale)) * MIB
 
     @abstractmethod
     def make_blank(self) -> None:
@@ -44,7 +44,7 @@ class Server(ABC):
     def first_writes(self) -> float:
         blocks, log = range(0, self.size, BLOCK), self.folder / "writes.log"
         log.write_text(fio.first_writes("nbd", blocks))
-        output = self.run_fio([f"--read_iolog={log}", f"--iodepth={fio.DEPTH}", "--gtod_reduce=1"])
+        output = self.run_fio(fio.replay(str(log), len(blocks)))
         return fio.rate(output, fio.SMALL, len(blocks))
 
     @contextlib.contextmanager
@@ -112,6 +112,9 @@ class QemuNbd(Server):
         return ["qemu-nbd", *options, "-t", "-x", EXPORT, "-k", address, self.image]
 
 
+Recipe = Callable[[Server], Trial]
+
+
 def fill(server: Server) -> None:
     server.make_blank()
     server.run_fio(fio.FILL)
@@ -140,17 +143,17 @@ def shared_writes(server: Server) -> Trial:
 
 
 @contextlib.contextmanager
-def against_qemu(settings: Settings, recipe: Callable[[Server], Trial]) -> Iterator[Contest]:
+def against_qemu(settings: Settings, recipe: Recipe, mebibytes: int) -> Iterator[Contest]:
     with host.scratch(settings) as folder:
-        yield Contest(recipe(Lunmap(settings, folder)), recipe(QemuNbd(settings, folder)))
+        yield Contest(*(recipe(kind(settings, folder, mebibytes)) for kind in (Lunmap, QemuNbd)))
 
 
 def rows(settings: Settings) -> Iterator[Row]:
-    def row(name: str, work: str, bound: float, recipe: Callable[[Server], Trial]) -> Row:
-        prepare = functools.partial(against_qemu, settings, recipe)
+    def row(name: str, work: str, bound: float, recipe: Recipe, mebibytes: int = 512) -> Row:
+        prepare = functools.partial(against_qemu, settings, recipe, mebibytes)
         return Row(f"nbd/{name}", work, "qemu-nbd, qcow2", "IOPS", Goal(bound), prepare)
 
     for work in fio.READ, fio.OVERWRITE:
         yield row(work.name, work.text, 2, functools.partial(steady, work=work))
     yield row("first-write", "4 KiB first writes", 1.5, first_writes)
-    yield row("shared-write", "4 KiB writes after a snapshot", 1.5, shared_writes)
+    yield row("shared-write", "4 KiB writes after a snapshot", 1.5, shared_writes, 96)

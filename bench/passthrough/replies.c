@@ -45,8 +45,8 @@ static void reply(struct lm_scsi_cmd *cmd, const void *data, size_t length)
 static void inquiry(const struct lm_plain_disk *disk, struct lm_scsi_cmd *cmd)
 {
 	static const char identity[] = "\0\0\6\2\37\0\0\2lunmap  pass-through    0001";
-	static const uint8_t pages[] = { 0, SUPPORTED_PAGES, 0, 2, SUPPORTED_PAGES,
-					 BLOCK_LIMITS_PAGE };
+	static const uint8_t pages[] = { 0, SUPPORTED_PAGES, 0,
+					 2, SUPPORTED_PAGES, BLOCK_LIMITS_PAGE };
 	uint8_t limits[64] = { 0, BLOCK_LIMITS_PAGE, 0, sizeof(limits) - 4 };
 
 	lm_put_be32(limits + 8, disk->max_blocks);
