@@ -1,6 +1,6 @@
 file(GLOB sources CONFIGURE_DEPENDS *.c)
 add_executable(lunmap ${sources})
-target_link_libraries(lunmap PRIVATE lm_control)
+target_link_libraries(lunmap PRIVATE lm_nbd)
 set_target_properties(lunmap PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR})
 
 set(include_root ${CMAKE_BINARY_DIR}/include/cli)

@@ -2,6 +2,7 @@
 
 #include "io/channel.h"
 #include "io/channel_wire.h"
+#include "io/stream.h"
 
 #define GREETING_TIMEOUT (60 * LM_SECOND)
 #define MAX_ERRNO 4095
@@ -16,7 +17,7 @@ struct exchange {
 
 struct client {
 	struct lm_dev dev;
-	struct lm_channel_end wire;
+	struct lm_stream wire;
 	struct exchange *exchanges[LM_CHANNEL_DEPTH]; /* by tag */
 	struct lm_waitq changed;		      /* a tag is free, or the receiver has ended */
 	bool is_receiving;
@@ -40,7 +41,7 @@ static void answer(struct client *client, uint32_t tag, int result)
 static int receive_reply(struct client *client)
 {
 	struct lm_channel_reply reply;
-	int r = lm_channel_receive(&client->wire, &reply, sizeof(reply));
+	int r = lm_stream_receive(&client->wire, &reply, sizeof(reply));
 	if (r < 0)
 		return r;
 
@@ -51,7 +52,7 @@ static int receive_reply(struct client *client)
 	    reply.result < -MAX_ERRNO ||
 	    reply.payload_bytes != (reply.result == 0 ? exchange->payload_bytes : 0))
 		return -EPROTO;
-	r = lm_channel_receive_buf(&client->wire, exchange->payload, reply.payload_bytes);
+	r = lm_stream_receive_buf(&client->wire, exchange->payload, reply.payload_bytes);
 	if (r == 0)
 		answer(client, reply.tag, reply.result);
 	return r;
@@ -65,7 +66,7 @@ static void receive_replies(void *arg)
 
 	while (receive_reply(client) == 0)
 		continue;
-	lm_channel_break(&client->wire);
+	lm_stream_break(&client->wire);
 	for (uint32_t tag = 0; tag < LM_CHANNEL_DEPTH; tag++)
 		if (client->exchanges[tag])
 			answer(client, tag, -ENOTCONN);
@@ -106,10 +107,10 @@ static int call(struct client *client, struct lm_channel_request request, struct
 	request.magic = LM_CHANNEL_REQUEST_MAGIC;
 	request.tag = (uint32_t)tag;
 	/* A failure breaks the wire, and the receiver then answers. */
-	lm_channel_send(&client->wire, &request, sizeof(request), buf, sent_bytes);
+	lm_stream_send(&client->wire, &request, sizeof(request), buf, sent_bytes);
 	while (!exchange.is_answered) {
 		if (lm_waitq_wait_until(&exchange.answered, give_up) < 0) {
-			lm_channel_break(&client->wire);
+			lm_stream_break(&client->wire);
 			give_up = LM_NO_DEADLINE;
 		}
 	}
@@ -196,7 +197,7 @@ static void client_destroy(struct lm_dev *dev)
 {
 	struct client *client = client_of(dev);
 
-	lm_channel_break(&client->wire);
+	lm_stream_break(&client->wire);
 	while (client->is_receiving)
 		lm_waitq_wait(&client->changed);
 	close(client->wire.fd);
@@ -228,7 +229,7 @@ int lm_channel_open(struct lm_loop *loop, int fd, struct lm_dev **dev, GError **
 	struct client *client = g_new0(struct client, 1);
 
 	lm_dev_init(&client->dev, &client_ops, loop, 0);
-	lm_channel_init(&client->wire, fd);
+	lm_stream_init(&client->wire, fd);
 	lm_waitq_init(&client->changed);
 
 	int r = lm_loop_call(loop, greet, client);

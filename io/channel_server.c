@@ -1,10 +1,11 @@
 #include "io/channel.h"
 #include "io/channel_wire.h"
+#include "io/stream.h"
 
 struct server {
 	struct lm_dev *dev;
 	bool read_only;
-	struct lm_channel_end wire;
+	struct lm_stream wire;
 };
 
 struct job {
@@ -104,16 +105,16 @@ static int run_job(void *arg)
 	struct iovec iov = { job->data ? job->data : &answer, reply.payload_bytes };
 
 	/* A failure breaks the wire, which ends the serving. */
-	lm_channel_send(&job->server->wire, &reply, sizeof(reply), (struct lm_buf){ &iov, 1, 0 },
-			iov.iov_len);
+	lm_stream_send(&job->server->wire, &reply, sizeof(reply), (struct lm_buf){ &iov, 1, 0 },
+		       iov.iov_len);
 	g_free(job->data);
 	return 0;
 }
 
-static int receive_job(struct lm_channel_end *wire, struct job *job)
+static int receive_job(struct lm_stream *wire, struct job *job)
 {
 	struct lm_channel_request *request = &job->request;
-	int r = lm_channel_receive(wire, request, sizeof(*request));
+	int r = lm_stream_receive(wire, request, sizeof(*request));
 	if (r < 0)
 		return r;
 
@@ -124,7 +125,7 @@ static int receive_job(struct lm_channel_end *wire, struct job *job)
 		return -EPROTO;
 	job->data = has_data ? lm_alloc_aligned(request->length) : NULL;
 	if (request->command == LM_WRITE)
-		r = lm_channel_receive(wire, job->data, request->length);
+		r = lm_stream_receive(wire, job->data, request->length);
 	if (r < 0)
 		g_free(job->data);
 	return r;
@@ -137,10 +138,10 @@ int lm_channel_serve(struct lm_dev *dev, int fd, bool read_only)
 	struct lm_group jobs;
 	int r;
 
-	lm_channel_init(&server.wire, fd);
+	lm_stream_init(&server.wire, fd);
 	lm_group_init(&jobs, LM_CHANNEL_DEPTH);
 	while ((r = receive_job(&server.wire, &job)) == 0)
 		lm_group_spawn(&jobs, run_job, &job, sizeof(job));
-	lm_channel_break(&server.wire);
+	lm_stream_break(&server.wire);
 	return lm_group_wait(&jobs) < 0 || r != -ENOTCONN ? r : 0;
 }

@@ -45,22 +45,3 @@ struct lm_channel_description {
 
 G_STATIC_ASSERT(LM_READ == 0 && LM_WRITE == 1 && LM_FLUSH == 2 && LM_DISCARD == 3 && LM_ZERO == 4);
 G_STATIC_ASSERT(sizeof(struct lm_channel_description) == 32 && sizeof(struct lm_space) == 40);
-
-/* One end of the socket. All of these may yield, and fail with -ENOTCONN. */
-struct lm_channel_end {
-	int fd;
-	bool is_broken;
-	struct lm_rwlock sending;
-};
-
-void lm_channel_init(struct lm_channel_end *wire, int fd);
-
-/* Sends a header and its data with nothing in between. */
-int lm_channel_send(struct lm_channel_end *wire, const void *header, size_t header_bytes,
-		    struct lm_buf data, size_t data_bytes);
-LM_MUST_CHECK int lm_channel_receive(struct lm_channel_end *wire, void *data, size_t length);
-LM_MUST_CHECK int lm_channel_receive_buf(struct lm_channel_end *wire, struct lm_buf buf,
-					 size_t length);
-
-/* Ends every transfer, at both ends. Never yields. */
-void lm_channel_break(struct lm_channel_end *wire);

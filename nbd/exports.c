@@ -1,4 +1,4 @@
-#include "exports.h"
+#include "nbd/exports.h"
 
 #include <string.h>
 
@@ -14,7 +14,6 @@ struct lm_exports {
 	GMutex mutex;
 	struct lm_membership *current;
 	GList *open;
-	GHashTable *sector_locks; /* name to GRWLock */
 };
 
 static void leave(void *arg)
@@ -55,29 +54,26 @@ static struct lm_membership *live_membership(struct lm_exports *exports, GError 
 	return g_atomic_rc_box_acquire(exports->current);
 }
 
-static void free_lock(void *lock)
+/* Under the mutex. The exports of a device share a lock; through a channel, its name tells it. */
+static struct lm_range_lock *sector_lock(const struct lm_export *export)
 {
-	g_rw_lock_clear(lock);
-	g_free(lock);
-}
+	for (const GList *link = export->exports->open; link; link = link->next) {
+		const struct lm_export *other = link->data;
 
-static GRWLock *sector_lock(struct lm_exports *exports, const char *name)
-{
-	g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&exports->mutex);
-	GRWLock *lock = g_hash_table_lookup(exports->sector_locks, name);
-
-	if (!lock) {
-		lock = g_new(GRWLock, 1);
-		g_rw_lock_init(lock);
-		g_hash_table_insert(exports->sector_locks, g_strdup(name), lock);
+		if (other->dev == export->dev || (other->dev->loop == export->dev->loop &&
+						  g_str_equal(other->name, export->name)))
+			return g_atomic_rc_box_acquire(other->sectors);
 	}
+
+	struct lm_range_lock *lock = g_atomic_rc_box_new(struct lm_range_lock);
+
+	lm_range_lock_init(lock);
 	return lock;
 }
 
 static void exports_free(struct lm_exports *exports)
 {
 	membership_unref(exports->current);
-	g_hash_table_unref(exports->sector_locks);
 	g_mutex_clear(&exports->mutex);
 	g_free(exports->state_dir);
 	g_free(exports);
@@ -88,7 +84,6 @@ int lm_exports_open(const char *state_dir, struct lm_exports **exports, GError *
 	struct lm_exports *opened = g_new0(struct lm_exports, 1);
 
 	opened->state_dir = lm_state_dir(state_dir);
-	opened->sector_locks = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, free_lock);
 	g_mutex_init(&opened->mutex);
 
 	int r = renew(opened, error);
@@ -175,9 +170,10 @@ int lm_export_open(struct lm_exports *exports, const char *name, bool wants_to_w
 		membership_unref(opened.membership);
 		return r;
 	}
-	opened.sectors = sector_lock(exports, name);
-	*export = g_memdup2(&opened, sizeof(opened));
+	opened.name = g_strdup(name);
 	g_mutex_lock(&exports->mutex);
+	opened.sectors = sector_lock(&opened);
+	*export = g_memdup2(&opened, sizeof(opened));
 	exports->open = g_list_prepend(exports->open, *export);
 	g_mutex_unlock(&exports->mutex);
 	return 0;
@@ -192,80 +188,7 @@ void lm_export_close(struct lm_export *export)
 	g_mutex_unlock(&exports->mutex);
 	lm_client_close_device(export->membership->client, export->dev);
 	membership_unref(export->membership);
+	g_atomic_rc_box_release(export->sectors);
+	g_free(export->name);
 	g_free(export);
-}
-
-static int submit_sectors(struct lm_export *export, struct lm_req req, void *data)
-{
-	struct iovec iov = { data, req.length };
-
-	req.buf = (struct lm_buf){ &iov, 1, 0 };
-	return lm_dev_submit(export->dev, &req);
-}
-
-static int submit_within_sector(struct lm_export *export, struct lm_req req, char *data)
-{
-	char sector[LM_SECTOR];
-	char *part = sector + req.offset % LM_SECTOR;
-	size_t length = req.length;
-
-	req.offset = lm_round_down(req.offset, LM_SECTOR);
-	req.length = LM_SECTOR;
-
-	int r = lm_dev_read(export->dev, req.offset, sector, LM_SECTOR);
-	if (r < 0)
-		return r;
-
-	if (req.op == LM_READ) {
-		memcpy(data, part, length);
-		return 0;
-	}
-	if (req.op == LM_WRITE)
-		memcpy(part, data, length);
-	else
-		memset(part, 0, length);
-	req.op = LM_WRITE;
-	req.flags &= LM_REQ_FUA;
-	return submit_sectors(export, req, sector);
-}
-
-static int submit_bytes(struct lm_export *export, const struct lm_req *req, char *data)
-{
-	int r = 0;
-
-	for (uint64_t done = 0; r == 0 && done < req->length;) {
-		uint64_t offset = req->offset + done, left = req->length - done;
-		bool is_partial = offset % LM_SECTOR != 0 || left < LM_SECTOR;
-		uint64_t length = is_partial ? MIN(left, LM_SECTOR - offset % LM_SECTOR)
-					     : lm_round_down(left, LM_SECTOR);
-		struct lm_req part = lm_req_part(req, 0, length, offset);
-
-		if (!is_partial)
-			r = submit_sectors(export, part, data ? data + done : NULL);
-		else if (req->op != LM_DISCARD)
-			r = submit_within_sector(export, part, data ? data + done : NULL);
-		done += length;
-	}
-	return r;
-}
-
-/* nbdkit's blocksize filter would do, but it aborts on the largest block status requests. */
-int lm_export_submit(struct lm_export *export, const struct lm_req *req, void *data)
-{
-	int r;
-
-	if (req->op == LM_FLUSH)
-		return lm_dev_submit(export->dev, req);
-	if (req->op == LM_READ)
-		return submit_bytes(export, req, data);
-	if ((req->offset | req->length) % LM_SECTOR == 0) {
-		g_rw_lock_reader_lock(export->sectors);
-		r = submit_sectors(export, *req, data);
-		g_rw_lock_reader_unlock(export->sectors);
-	} else {
-		g_rw_lock_writer_lock(export->sectors);
-		r = submit_bytes(export, req, data);
-		g_rw_lock_writer_unlock(export->sectors);
-	}
-	return r;
 }

@@ -3,6 +3,9 @@
 
 #include "control/client.h"
 
+#define LM_EXPORT_MAX_BYTES (32 * LM_MIB) /* of a read or write */
+#define LM_EXPORT_MAX_EXTENTS 1024	  /* in one reply */
+
 struct lm_exports;
 struct lm_membership;
 
@@ -12,7 +15,8 @@ struct lm_export {
 	/* private: */
 	struct lm_exports *exports;
 	struct lm_membership *membership;
-	GRWLock *sectors; /* of this name; a write within a sector has it alone */
+	char *name;
+	struct lm_range_lock *sectors; /* of the device; a write within a sector has it alone */
 };
 
 /* Owns the directory or joins its owner. If that owner goes, it does so again when next needed. */
@@ -30,5 +34,14 @@ LM_MUST_CHECK int lm_export_open(struct lm_exports *exports, const char *name, b
 				 struct lm_export **export, GError **error);
 void lm_export_close(struct lm_export *export);
 
-/* lm_dev_submit() for a range of any alignment. data stands in for req->buf. */
+/* The size of request below which a write costs a read. */
+uint32_t lm_export_preferred_bytes(const struct lm_export *export);
+
+/*
+ * lm_dev_submit() and lm_dev_extent() for a range of any alignment within the device, from a thread
+ * or a coroutine. data stands in for req->buf, and the deadline is the export's. Failures are
+ * logged.
+ */
 LM_MUST_CHECK int lm_export_submit(struct lm_export *export, const struct lm_req *req, void *data);
+LM_MUST_CHECK int lm_export_extent(struct lm_export *export, uint64_t offset, uint64_t length,
+				   struct lm_extent *out);

@@ -1,32 +1,16 @@
-/* The nbdkit plugin. Its threads block while the device's own loop does the work. */
+/* The nbdkit plugin, for TLS and filters. Its threads block while the device's loop works. */
 #define NBDKIT_API_VERSION 2
 #define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
 
 #include <nbdkit-plugin.h>
-#include <semaphore.h>
-#include <signal.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
-#include "exports.h"
-#include "serving.h"
-
-#define REQUEST_TIMEOUT (120 * LM_SECOND)
-#define MIN_PREFERRED_BYTES 4096
-#define MAX_REQUEST_BYTES (32 * LM_MIB)
-#define MAX_EXTENTS 1024
-#define MAX_EXTENT_BYTES (2 * LM_GIB) /* well within the 32 bits of a reply */
+#include "nbd/exports.h"
 
 /* nbdkit gives a plugin nowhere else to keep what its connections share. */
 static struct {
 	char *state_dir;
 	struct lm_exports *exports;
-
-	/* Only under `lunmap serve`: */
-	const char *socket, *port;
-	void (*nbdkit_quit)(int signal);
-	sem_t quitting;
-	GThread *quit_watcher;
 } server;
 
 static int report(const GError *error)
@@ -37,64 +21,20 @@ static int report(const GError *error)
 
 static int lunmap_config(const char *key, const char *value)
 {
-	if (g_str_equal(key, "state")) {
-		g_free(server.state_dir);
-		server.state_dir = lm_state_dir(value);
-	} else if (g_str_equal(key, "serve-socket")) {
-		server.socket = nbdkit_strdup_intern(value);
-	} else if (g_str_equal(key, "serve-port")) {
-		server.port = nbdkit_strdup_intern(value);
-	} else {
+	if (!g_str_equal(key, "state")) {
 		nbdkit_error("unknown parameter '%s': the plugin takes state=DIR", key);
 		return -1;
 	}
+	g_free(server.state_dir);
+	server.state_dir = lm_state_dir(value);
 	return 0;
-}
-
-static const char *served_address(void)
-{
-	return server.socket ? server.socket : server.port;
 }
 
 static int lunmap_get_ready(void)
 {
 	if (!server.state_dir)
 		server.state_dir = lm_state_dir(NULL); /* while relative paths still work */
-	if (server.socket)
-		umask(S_IRWXG | S_IRWXO); /* nbdkit has set one that lets others see the socket */
 	return 0;
-}
-
-static void on_quit_signal(int signal)
-{
-	server.nbdkit_quit(signal);
-	sem_post(&server.quitting);
-}
-
-static void *watch_for_quit(void *unused G_GNUC_UNUSED)
-{
-	while (sem_wait(&server.quitting) < 0)
-		continue;
-	lm_hang_up_on_clients(served_address());
-	return NULL;
-}
-
-static void hang_up_when_told_to_quit(void)
-{
-	const int signals[] = { SIGINT, SIGTERM, SIGQUIT, SIGHUP };
-
-	sem_init(&server.quitting, 0, 0);
-	server.quit_watcher = g_thread_new("lunmap-quit", watch_for_quit, NULL);
-	for (size_t i = 0; i < G_N_ELEMENTS(signals); i++) {
-		struct sigaction action;
-
-		sigaction(signals[i], NULL, &action);
-		if (action.sa_handler == SIG_DFL || action.sa_handler == SIG_IGN)
-			continue;
-		server.nbdkit_quit = action.sa_handler; /* it has one for them all */
-		action.sa_handler = on_quit_signal;
-		sigaction(signals[i], &action, NULL);
-	}
 }
 
 /*
@@ -105,26 +45,13 @@ static int lunmap_after_fork(void)
 {
 	g_autoptr(GError) error = NULL;
 
-	if (lm_exports_open(server.state_dir, &server.exports, &error) < 0) {
-		if (server.socket)
-			unlink(server.socket);
-		return report(error);
-	}
-	if (served_address())
-		hang_up_when_told_to_quit();
-	return 0;
+	return lm_exports_open(server.state_dir, &server.exports, &error) < 0 ? report(error) : 0;
 }
 
 static void lunmap_cleanup(void)
 {
 	g_autoptr(GError) error = NULL;
 
-	if (server.quit_watcher) {
-		sem_post(&server.quitting);
-		g_thread_join(server.quit_watcher);
-	}
-	if (server.socket)
-		unlink(server.socket);
 	if (server.exports && lm_exports_close(g_steal_pointer(&server.exports), &error) < 0) {
 		report(error);
 		_exit(EXIT_FAILURE); /* nbdkit would report success */
@@ -170,23 +97,17 @@ static void lunmap_close(void *export)
 	lm_export_close(export);
 }
 
-static struct lm_dev *dev_of(void *export)
-{
-	return ((struct lm_export *)export)->dev;
-}
-
 static int64_t lunmap_get_size(void *export)
 {
-	return (int64_t)dev_of(export)->size;
+	return (int64_t)((struct lm_export *)export)->dev->size;
 }
 
 static int lunmap_block_size(void *export, uint32_t *minimum, uint32_t *preferred,
 			     uint32_t *maximum)
 {
 	*minimum = 1;
-	*maximum = MAX_REQUEST_BYTES;
-	*preferred =
-		CLAMP(lm_dev_limits(dev_of(export)).physical_block, MIN_PREFERRED_BYTES, *maximum);
+	*maximum = LM_EXPORT_MAX_BYTES;
+	*preferred = lm_export_preferred_bytes(export);
 	return 0;
 }
 
@@ -206,33 +127,24 @@ static int lunmap_can_multi_conn(void *export G_GNUC_UNUSED)
 	return true;
 }
 
-static int fail_request(int r, const char *what, uint64_t offset)
+/* The protocol has few errors, and nbdkit turns all others into EINVAL. */
+static int fail_request(int r)
 {
-	g_autoptr(GError) error = NULL;
-
-	lm_fail_errno(&error, r, "cannot %s at byte %" G_GUINT64_FORMAT, what, offset);
-	/* The protocol has few errors, and nbdkit turns all others into EINVAL. */
 	nbdkit_set_error(r == -ENOSPC || r == -EROFS || r == -EINVAL ? -r : EIO);
-	return report(error);
+	return -1;
 }
 
 static int submit(void *export, enum lm_op op, const void *data, uint32_t count, uint64_t offset,
 		  uint32_t flags)
 {
-	static const char *const verbs[] = { [LM_READ] = "read",
-					     [LM_WRITE] = "write",
-					     [LM_FLUSH] = "flush",
-					     [LM_DISCARD] = "trim",
-					     [LM_ZERO] = "zero" };
 	struct lm_req req = { .op = op,
 			      .flags = (flags & NBDKIT_FLAG_FUA ? LM_REQ_FUA : 0) |
 				       (flags & NBDKIT_FLAG_MAY_TRIM ? LM_REQ_UNMAP : 0),
 			      .offset = offset,
-			      .length = count,
-			      .deadline = lm_now() + REQUEST_TIMEOUT };
+			      .length = count };
 	int r = lm_export_submit(export, &req, (void *)data);
 
-	return r < 0 ? fail_request(r, verbs[op], offset) : 0;
+	return r < 0 ? fail_request(r) : 0;
 }
 
 static int lunmap_pread(void *export, void *data, uint32_t count, uint64_t offset, uint32_t flags)
@@ -265,15 +177,15 @@ static int lunmap_extents(void *export, uint32_t count, uint64_t offset, uint32_
 			  struct nbdkit_extents *extents)
 {
 	const uint32_t hole = NBDKIT_EXTENT_HOLE | NBDKIT_EXTENT_ZERO;
-	unsigned left = flags & NBDKIT_FLAG_REQ_ONE ? 1 : MAX_EXTENTS;
-	uint64_t end = lm_round_up(offset + MIN(count, MAX_EXTENT_BYTES), LM_SECTOR);
+	unsigned left = flags & NBDKIT_FLAG_REQ_ONE ? 1 : LM_EXPORT_MAX_EXTENTS;
+	uint64_t end = offset + count;
 
-	for (offset = lm_round_down(offset, LM_SECTOR); offset < end && left > 0; left--) {
+	for (; offset < end && left > 0; left--) {
 		struct lm_extent extent;
-		int r = lm_dev_extent(dev_of(export), offset, end - offset, &extent);
+		int r = lm_export_extent(export, offset, end - offset, &extent);
 
 		if (r < 0)
-			return fail_request(r, "find holes", offset);
+			return fail_request(r);
 		if (nbdkit_add_extent(extents, offset, extent.length, extent.is_hole ? hole : 0) <
 		    0)
 			return -1;

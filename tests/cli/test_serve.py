@@ -113,9 +113,7 @@ def test_errors_reach_the_client(served):
     assert answers(url_of(served.socket, "bad"))
 
 
-def test_an_idle_client_holds_its_device_but_not_the_server(alone, monkeypatch):
-    # nbdkit itself never frees a connection that is open when it quits.
-    monkeypatch.setenv("LSAN_OPTIONS", "detect_leaks=0")
+def test_an_idle_client_holds_its_device_but_not_the_server(alone):
     alone.start_owner()
     pipe = subprocess.PIPE
     argv = ["qemu-io", "-f", "raw", make_disk(alone)]
@@ -193,15 +191,19 @@ def test_plain_nbdkit_runs_the_plugin_without_root():
         Path(folder).chmod(0o777)
         libraries = run("ldd", BUILD / "lunmap").split()
         preload = " ".join(word for word in libraries if "/libasan." in word)
-        if preload:  # In the order that cli/serve.c explains.
+        # The first malloc() starts the sanitizer. Made by p11-kit, within newlocale(), that breaks
+        # libc's locale lock and exit() hangs. In this order GLib's constructor comes first.
+        if preload:
             preload += " libp11-kit.so.0 libglib-2.0.so.0"
         script = f"""
             ./lunmap --state state pool create tank --data tank --size 8M
             ./lunmap --state state volume create tank/vm 1M
             LD_PRELOAD='{preload}' nbdkit -U - -e tank/vm ./nbdkit-lunmap-plugin.so state \\
-                --run 'LD_PRELOAD= qemu-io -f raw -c "write -P 65 0 1M" "$uri"'
+                --run 'LD_PRELOAD= qemu-io -f raw -c "write -P 65 0 1M" "$uri" \\
+                    -c "write -z -u 100 200k" -c flush && LD_PRELOAD= nbdinfo --map "$uri" >map'
             ./lunmap --state state copy @tank/vm back
         """
         user = NOBODY if os.getuid() == 0 else None
         subprocess.run(["sh", "-ec", script], cwd=folder, user=user, timeout=TIMEOUT, check=True)
-        assert Path(folder, "back").read_bytes() == b"A" * MIB
+        assert Path(folder, "back").read_bytes() == (b"A" * 100 + bytes(200 * KIB)).ljust(MIB, b"A")
+        assert "65536 131072 3 hole,zero" in " ".join(Path(folder, "map").read_text().split())
