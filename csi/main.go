@@ -11,7 +11,10 @@ import (
 	"os/signal"
 	"syscall"
 
+	"lunmap/csi/internal/certs"
+	"lunmap/csi/internal/controller"
 	"lunmap/csi/internal/driver"
+	"lunmap/csi/internal/host"
 	"lunmap/csi/internal/node"
 )
 
@@ -21,7 +24,10 @@ type command struct {
 }
 
 var commands = []command{
+	{"host", "Serve the pools of a storage host to controllers", host.Main},
+	{"controller", "Pass the cluster's calls to the storage hosts", controller.Main},
 	{"node", "Attach and mount volumes on a node of the cluster", node.Main},
+	{"certs", "Make the certificates of hosts and controllers", certs.Main},
 }
 
 func usage(out io.Writer) {
