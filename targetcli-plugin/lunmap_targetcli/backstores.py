@@ -7,7 +7,6 @@ nothing depends on how a version constructs them, and a failure leaves them stoc
 from __future__ import annotations
 
 import re
-import time
 from collections.abc import Iterable
 
 from targetcli.ui_backstore import (
@@ -29,6 +28,7 @@ from lunmap_targetcli.devices import (
     OriginCommands,
     SnapshotCommands,
     VolumeCommands,
+    device_of,
 )
 from lunmap_targetcli.node import Node, Summary
 
@@ -38,8 +38,6 @@ TCMU_OPTIONS = {"data_pages_per_blk": "16", "cmd_ring_size_mb": "1"}
 
 SIZE = re.compile(r"[0-9.]+([KMGTPE]i?)?B?", re.IGNORECASE)
 OBJECT_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,126}")
-# The handler tells the kernel of a new size within a second.
-RESIZE_SECONDS = 10
 
 
 class StorageObject(DeviceCommands, UIUserBackedStorageObject):
@@ -57,16 +55,6 @@ class StorageObject(DeviceCommands, UIUserBackedStorageObject):
         pool = self.session.all("pool").get(self.device.rpartition("/")[0])
         trouble = pool and "error" not in pool and summaries.pool_trouble(pool)
         return [(f"pool {trouble}", False)] if trouble else []
-
-    def size_changed(self) -> None:
-        """A larger size, if it were saved, would grow the device again at the next boot."""
-        size = self.session.one("device", self.device)["size"]
-        deadline = time.monotonic() + RESIZE_SECONDS
-        while self.rtsnode.size != size:
-            if time.monotonic() > deadline:
-                self.shell.log.warning("LIO still has the old size: run saveconfig again later.")
-                return
-            time.sleep(0.1)
 
 
 class VolumeObject(StorageObject, VolumeCommands):
@@ -88,8 +76,7 @@ class CloneObject(StorageObject, CloneCommands):
 def extend_object(node: UINode) -> None:
     if not isinstance(node, UIUserBackedStorageObject):
         raise TypeError(f"{node.path} is no user-backed storage object")
-    subtype, _, cfgstring = node.rtsnode.config.partition("/")
-    device = cfgstring.partition(";")[0]
+    subtype, device = node.rtsnode.config.partition("/")[0], device_of(node.rtsnode)
     by_subtype = {"snapshot": SnapshotObject, "clone": CloneObject}
     node.__class__ = by_subtype.get(subtype, VolumeObject if "/" in device else OriginObject)
     if isinstance(node, StorageObject):

@@ -5,20 +5,26 @@ A command's docstring is its help, and its parameters are named as the user type
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterable
 
-from targetcli.ui_backstore import bytes_to_human
+from targetcli.ui_backstore import RTSRoot, UserBackedStorageObject, bytes_to_human
 
 from lunmap_targetcli import summaries
 from lunmap_targetcli.control import ControlError
 from lunmap_targetcli.node import Node
 
+# The handler tells the kernel of a new size within a second.
+RESIZE_SECONDS = 10
+
+
+def device_of(storage_object: UserBackedStorageObject) -> str:
+    config = storage_object.config if storage_object.plugin == "user" else None
+    return (config or "").partition("/")[2].partition(";")[0]
+
 
 class DeviceCommands(Node):
     device: str
-
-    def size_changed(self) -> None:
-        pass
 
     def ui_command_details(self) -> None:
         """
@@ -73,6 +79,17 @@ class VolumeCommands(DeviceCommands):
     def sibling(self, name: str) -> str:
         return name if "/" in name else f"{self.device.partition('/')[0]}/{name}"
 
+    def await_new_size(self) -> None:
+        """A larger size, if it were saved, would grow the volume again at the next boot."""
+        size = self.session.one("device", self.device)["size"]
+        objects = [each for each in RTSRoot().storage_objects if device_of(each) == self.device]
+        deadline = time.monotonic() + RESIZE_SECONDS
+        while any(each.size != size for each in objects):
+            if time.monotonic() > deadline:
+                self.shell.log.warning("LIO still has the old size: run saveconfig again later.")
+                return
+            time.sleep(0.1)
+
     def choices(self, command: str, parameter: str) -> Iterable[str]:
         if parameter not in ("snapshot", "other"):
             return super().choices(command, parameter)
@@ -101,7 +118,7 @@ class VolumeCommands(DeviceCommands):
         It is refused while an initiator is logged in, unless force=true.
         """
         self.call("volume.rollback", name=self.device, snapshot=snapshot, force=self.switch(force))
-        self.size_changed()
+        self.await_new_size()
         self.shell.log.info(f"Rolled {self.device} back to {self.sibling(snapshot)}.")
 
     def ui_command_resize(self, size: str, force: str | None = None) -> None:
@@ -111,7 +128,7 @@ class VolumeCommands(DeviceCommands):
         Shrinking destroys the end of the volume, and needs force=true.
         """
         done = self.call("volume.resize", name=self.device, size=size, force=self.switch(force))
-        self.size_changed()
+        self.await_new_size()
         self.shell.log.info(f"Resized {self.device} to {bytes_to_human(done['size'])}.")
 
     def ui_command_diff(self, other: str) -> None:

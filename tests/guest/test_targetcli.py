@@ -72,7 +72,7 @@ def use_volumes(guest, shell, lun):
     assert start_of(guest, "tank/vm1") == "old"
     shell(f"{THIN}/vm1 resize 1.5G")
     assert "use force=true" in shell.fails(f"{THIN}/vm1 resize 24M")
-    shell(f"{THIN}/vm1 resize 24M force=true")
+    shell("/pools/tank/vm1 resize 24M force=true")
     assert guest.run(f"cat {lun.configfs}/attrib/dev_size") == str(24 * MIB)
     assert "exclusive: 0" in shell(f"{THIN}/vm1 details")
 
