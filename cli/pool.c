@@ -16,6 +16,21 @@ static const struct lm_arg create_args[] = {
 	{ 0 },
 };
 
+static const struct lm_arg adopt_args[] = {
+	{ "name", LM_ARG_NAME, "NAME", "what to call the pool", 0 },
+	{ "--data", LM_ARG_DEV, "DEV", "where its data is", 0 },
+	{ "--metadata", LM_ARG_DEV, "DEV", "where its mappings are; else DEV.meta, or DEV", 0 },
+	{ "--lvm", LM_ARG_TEXT, "VG/POOL", "take devices, names and sizes from LVM", 0 },
+	{ "--force", LM_ARG_FLAG, NULL, "accept damaged metadata, so as to repair it", 0 },
+	{ 0 },
+};
+
+static const struct lm_arg release_args[] = {
+	{ "name", LM_ARG_NAME, "NAME", "the pool", 0 },
+	{ "--force", LM_ARG_FLAG, NULL, "give up the volumes that lvremove has removed", 0 },
+	{ 0 },
+};
+
 static const struct lm_arg grow_args[] = {
 	{ "name", LM_ARG_NAME, "NAME", "the pool", 0 },
 	{ "size", LM_ARG_SIZE, "SIZE", "of the data; else all that its device holds now",
@@ -32,6 +47,7 @@ static const struct lm_arg set_args[] = {
 	{ "--no-space-timeout", LM_ARG_NUMBER, "SECONDS", "how long they wait; at first 60", 0 },
 	{ "--auto-grow", LM_ARG_SIZE, "SIZE", "grow a file at the threshold, up to this", 0 },
 	{ "--overcommit", LM_ARG_NUMBER, "PERCENT", "limit the sum of the volumes' sizes", 0 },
+	{ "--auto-create", LM_ARG_SWITCH, "on|off", "whether a cfgstring may make a volume", 0 },
 	{ 0 },
 };
 
@@ -67,6 +83,7 @@ static const struct lm_column show_columns[] = {
 	{ "Mode", "mode", LM_FORMAT_PLAIN },
 	{ "Error", "error", LM_FORMAT_PLAIN },
 	{ "Needs check", "needs_check", LM_FORMAT_PLAIN },
+	{ "LVM pool", "lvm", LM_FORMAT_PLAIN },
 	{ "Data", "data", LM_FORMAT_PLAIN },
 	{ "Size", "size", LM_FORMAT_SIZE },
 	{ "Used", "used", LM_FORMAT_SIZE },
@@ -83,7 +100,15 @@ static const struct lm_column show_columns[] = {
 	{ "Timeout (s)", "no_space_timeout", LM_FORMAT_PLAIN },
 	{ "Auto-grow to", "auto_grow", LM_FORMAT_SIZE },
 	{ "Overcommit (%)", "overcommit", LM_FORMAT_PLAIN },
+	{ "Auto-create", "auto_create", LM_FORMAT_PLAIN },
 	{ "Created", "created", LM_FORMAT_PLAIN },
+	{ 0 },
+};
+
+static const struct lm_column adopt_columns[] = {
+	{ "Volume", "name", LM_FORMAT_PLAIN },
+	{ "Size", "size", LM_FORMAT_SIZE },
+	{ "Thin id", "thin_id", LM_FORMAT_PLAIN },
 	{ 0 },
 };
 
@@ -111,6 +136,30 @@ static const struct lm_command commands[] = {
 			"  lunmap pool create fast --data /dev/sdb --metadata /dev/nvme0n1p3\n",
 		.args = create_args,
 		.method = "pool.create",
+	},
+	{
+		.name = "adopt",
+		.summary = "Take over a pool of LVM's, of the kernel's, or of a lost catalogue",
+		.help = "No data is copied, and the kernel must not have the pool active. Without\n"
+			"--lvm, each volume is called thin-ID, with a size that covers its "
+			"data.\n\n"
+			"  lunmap pool adopt tank --lvm pve/data\n"
+			"  lunmap pool adopt tank --data /dev/sdb --metadata /dev/sdc\n",
+		.args = adopt_args,
+		.method = "pool.adopt",
+		.rows = "volumes",
+		.columns = adopt_columns,
+	},
+	{
+		.name = "release",
+		.summary = "Hand an adopted pool back to LVM, with all its volumes",
+		.help = "LVM gets the volumes and snapshots that were made since, follows "
+			"renames,\n"
+			"growth and deletions, and may activate the pool again. No data is "
+			"copied.\n"
+			"If this is interrupted, run it again.\n",
+		.args = release_args,
+		.method = "pool.release",
 	},
 	{
 		.name = "list",

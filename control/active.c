@@ -361,7 +361,9 @@ static int activate_locked(struct lm_call *call, const char *name, struct lm_dev
 			       name);
 
 	call->depth++;
-	r = load_stored(call, record, error);
+	r = lm_features_before_activation(call, record, error);
+	if (r == 0)
+		r = load_stored(call, record, error);
 	if (r == 0)
 		r = lm_active_publish(call, record->id, error);
 	call->depth--;

@@ -4,22 +4,15 @@
 
 extern const struct lm_feature lm_core_feature, lm_dm_feature, lm_pool_feature, lm_volume_feature,
 	lm_disk_feature, lm_snapshot_feature, lm_era_feature, lm_clone_feature, lm_check_feature,
-	lm_repair_feature, lm_export_feature, lm_monitor_feature;
+	lm_repair_feature, lm_adopt_feature, lm_config_feature, lm_export_feature,
+	lm_monitor_feature;
 
 const struct lm_feature *const lm_features[] = {
-	&lm_core_feature,
-	&lm_dm_feature,
-	&lm_pool_feature,
-	&lm_volume_feature,
-	&lm_disk_feature,
-	&lm_snapshot_feature,
-	&lm_clone_feature,
-	&lm_era_feature,
-	&lm_check_feature,
-	&lm_repair_feature,
-	&lm_export_feature,
-	&lm_monitor_feature,
-	NULL,
+	&lm_core_feature,   &lm_dm_feature,	 &lm_pool_feature,
+	&lm_volume_feature, &lm_disk_feature,	 &lm_snapshot_feature,
+	&lm_clone_feature,  &lm_era_feature,	 &lm_check_feature,
+	&lm_repair_feature, &lm_adopt_feature,	 &lm_config_feature,
+	&lm_export_feature, &lm_monitor_feature, NULL,
 };
 
 const struct lm_method *lm_method_find(const char *name)
@@ -50,6 +43,17 @@ const struct lm_intent_type *lm_intent_type_find(const char *kind)
 			if (strcmp(type->kind, kind) == 0)
 				return type;
 	return NULL;
+}
+
+int lm_features_before_activation(struct lm_call *call, const struct lm_record *device,
+				  GError **error)
+{
+	int r = 0;
+
+	for (const struct lm_feature *const *feature = lm_features; *feature && r == 0; feature++)
+		if ((*feature)->before_activation)
+			r = (*feature)->before_activation(call, device, error);
+	return r;
 }
 
 int lm_features_before_change(struct lm_call *call, const struct lm_change *change, GError **error)

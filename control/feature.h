@@ -72,6 +72,9 @@ struct lm_feature {
 	/* A device or a part is about to get a message, which may be refused. */
 	int (*before_message)(struct lm_call *call, const struct lm_record *device,
 			      const char *text, GError **error);
+	/* Any device or part is about to be activated. Bring up what it needs, or refuse. */
+	int (*before_activation)(struct lm_call *call, const struct lm_record *device,
+				 GError **error);
 	/* Any device or part has been activated or reloaded for writing, and is still locked. */
 	void (*loaded)(struct lm_call *call, const struct lm_record *device,
 		       struct lm_mapped *mapped);
@@ -92,6 +95,8 @@ const struct lm_subtype *lm_subtype_find(const char *name);
 const struct lm_intent_type *lm_intent_type_find(const char *kind);
 
 /* These ask every feature, and stop at the first refusal. */
+LM_MUST_CHECK int lm_features_before_activation(struct lm_call *call,
+						const struct lm_record *device, GError **error);
 LM_MUST_CHECK int lm_features_before_change(struct lm_call *call, const struct lm_change *change,
 					    GError **error);
 LM_MUST_CHECK int lm_features_check_name_unneeded(struct lm_call *call,

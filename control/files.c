@@ -1,7 +1,5 @@
 /* The files that lunmap made: it deletes no others, and keeps track of those that move with it. */
-#include <fcntl.h>
 #include <string.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include "control/client.h"
@@ -12,23 +10,10 @@
 #define IS_UNUSED \
 	"NOT EXISTS (SELECT 1 FROM uses WHERE word = path OR uses.identity = files.identity)"
 
-/* Numbers are used again, hence the time of birth. Empty if there is no such file. */
-static char *inode_of(const char *path)
-{
-	struct statx status;
-
-	if (statx(AT_FDCWD, path, AT_SYMLINK_NOFOLLOW, STATX_INO | STATX_BTIME, &status) < 0)
-		return g_strdup("");
-	if (!(status.stx_mask & STATX_BTIME))
-		status.stx_btime = (struct statx_timestamp){ 0 };
-	return g_strdup_printf("%ju %jd.%09u", (uintmax_t)status.stx_ino,
-			       (intmax_t)status.stx_btime.tv_sec, status.stx_btime.tv_nsec);
-}
-
 int lm_files_enter(struct lm_control *control, const char *path, bool is_disposable, GError **error)
 {
 	g_autofree char *identity = lm_word_identity(path);
-	g_autofree char *inode = inode_of(path);
+	g_autofree char *inode = lm_path_inode(path);
 
 	return lm_sql(control->catalogue, NULL, error,
 		      "REPLACE INTO files (path, identity, inode, state_dir, disposable) "
@@ -41,7 +26,7 @@ static void delete_files(struct lm_catalogue *catalogue, const json_t *rows, GEr
 	for (size_t i = 0; i < json_array_size(rows) && !*error; i++) {
 		const json_t *row = json_array_get(rows, i);
 		const char *path = lm_json_text(row, "path");
-		g_autofree char *inode = inode_of(path);
+		g_autofree char *inode = lm_path_inode(path);
 
 		if (strcmp(inode, lm_json_text(row, "inode")) == 0 && unlink(path) < 0)
 			g_message("cannot delete %s: %s", path, g_strerror(errno));
@@ -101,7 +86,7 @@ static int follow_file(struct lm_control *control, const json_t *row, GError **e
 
 	g_autofree char *moved = g_strconcat(control->state_dir, path + length, NULL);
 	g_autofree char *identity = lm_word_identity(moved);
-	g_autofree char *inode = inode_of(moved);
+	g_autofree char *inode = lm_path_inode(moved);
 	if (!*inode || access(path, F_OK) == 0 || !g_utf8_validate(moved, -1, NULL))
 		return 0;
 

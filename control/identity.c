@@ -92,6 +92,26 @@ bool lm_path_is_same(const char *a, const char *b)
 	       x.stx_dev_minor == y.stx_dev_minor;
 }
 
+/* Numbers are used again, hence the time of birth. */
+char *lm_path_inode(const char *path)
+{
+	struct statx status;
+
+	if (statx(AT_FDCWD, path, AT_SYMLINK_NOFOLLOW, STATX_INO | STATX_BTIME, &status) < 0)
+		return g_strdup("");
+	if (!(status.stx_mask & STATX_BTIME))
+		status.stx_btime = (struct statx_timestamp){ 0 };
+	return g_strdup_printf("%ju %jd.%09u", (uintmax_t)status.stx_ino,
+			       (intmax_t)status.stx_btime.tv_sec, status.stx_btime.tv_nsec);
+}
+
+char *lm_file_inode(const char *path)
+{
+	g_autofree char *real = realpath(path, NULL);
+
+	return real && S_ISREG(locate(real).stx_mode) ? lm_path_inode(real) : NULL;
+}
+
 int lm_word_identify(struct lm_catalogue *catalogue, const char *word, char **identity,
 		     GError **error)
 {

@@ -19,5 +19,11 @@ LM_MUST_CHECK int lm_word_identify(struct lm_catalogue *catalogue, const char *w
 /* Whether both paths lead to one file, directory or block device. */
 bool lm_path_is_same(const char *a, const char *b);
 
+/* Text that tells what is at a path from whatever takes its place later. Empty if nothing is. */
+char *lm_path_inode(const char *path);
+
+/* The same for the regular file that a path leads to. NULL for anything else. */
+char *lm_file_inode(const char *path);
+
 /* Fails if identity is that of a disk, and path now leads to something else. */
 LM_MUST_CHECK int lm_identity_check(const char *path, const char *identity, GError **error);

@@ -5,6 +5,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "control/adopt.h"
 #include "control/backing.h"
 #include "control/device.h"
 #include "control/names.h"
@@ -124,6 +125,27 @@ int lm_pool_count_volumes(struct lm_call *call, const char *name, uint64_t *coun
 	return r;
 }
 
+const char *lm_pool_lvm_name(const struct lm_record *pool)
+{
+	return lm_json_text(json_object_get(pool->properties, "lvm"), "name");
+}
+
+bool lm_pool_auto_creates(const json_t *properties)
+{
+	return !json_is_false(json_object_get(properties, "auto_create"));
+}
+
+bool lm_pool_stamp_of(const struct lm_record *pool, uint8_t stamp[LM_POOL_STAMP_BYTES])
+{
+	if (strcmp(pool->kind, "pool") != 0 || lm_pool_lvm_name(pool) ||
+	    strlen(pool->serial) != (size_t)2 * LM_POOL_STAMP_BYTES)
+		return false;
+	for (size_t i = 0; i < LM_POOL_STAMP_BYTES; i++)
+		stamp[i] = 16 * g_ascii_xdigit_value(pool->serial[2 * i]) +
+			   g_ascii_xdigit_value(pool->serial[2 * i + 1]);
+	return true;
+}
+
 static double percent(uint64_t part, uint64_t whole)
 {
 	return whole ? 100.0 * (double)part / (double)whole : 0;
@@ -156,10 +178,11 @@ static json_t *describe_settings(const struct lm_record *pool, const struct lm_p
 	g_autofree char *data = lm_word_public(table->data);
 	g_autofree char *metadata = lm_word_public(table->metadata);
 
-	return json_pack("{ss ss sI si ss sI sI sI}", "data", data, "metadata", metadata,
-			 "block_size", (json_int_t)table->block_bytes, "threshold",
-			 table->threshold, "no_space", table->fails_when_full ? "error" : "queue",
-			 "no_space_timeout",
+	return json_pack("{ss* sb ss ss sI si ss sI sI sI}", "lvm", lm_pool_lvm_name(pool),
+			 "auto_create", lm_pool_auto_creates(pool->properties), "data", data,
+			 "metadata", metadata, "block_size", (json_int_t)table->block_bytes,
+			 "threshold", table->threshold, "no_space",
+			 table->fails_when_full ? "error" : "queue", "no_space_timeout",
 			 (json_int_t)lm_json_number(pool->properties, "no_space_timeout"),
 			 "auto_grow", (json_int_t)lm_json_number(pool->properties, "auto_grow"),
 			 "overcommit", (json_int_t)lm_json_number(pool->properties, "overcommit"));
@@ -240,8 +263,8 @@ static int pool_trim(struct lm_call *call, GError **error)
 }
 
 /* Anything but its own volumes stands in the way, and is found before the first of them goes. */
-static int check_removable(struct lm_call *call, const struct lm_record *pool,
-			   const GPtrArray *volumes, GError **error)
+int lm_pool_check_removable(struct lm_call *call, const struct lm_record *pool,
+			    const GPtrArray *volumes, GError **error)
 {
 	g_autofree char *word = g_strconcat("@", pool->name, NULL);
 	g_autoptr(json_t) users = NULL;
@@ -260,6 +283,19 @@ static int check_removable(struct lm_call *call, const struct lm_record *pool,
 	return r;
 }
 
+int lm_pool_forget(struct lm_call *call, const struct lm_record *pool, const GPtrArray *volumes,
+		   GError **error)
+{
+	int r = 0;
+
+	for (unsigned i = 0; r == 0 && i < volumes->len; i++)
+		r = lm_device_remove(call, ((struct lm_record *)volumes->pdata[i])->name, NULL,
+				     NULL, error);
+	if (r == 0)
+		r = lm_device_remove(call, pool->name, NULL, NULL, error);
+	return r < 0 ? r : lm_adopt_let_go(call, pool, error);
+}
+
 static int delete_file(const char *word, GError **error)
 {
 	if (lm_word_is_path(word) && g_file_test(word, G_FILE_TEST_IS_REGULAR) && unlink(word) < 0)
@@ -273,6 +309,12 @@ static int dispose_of_files(struct lm_call *call, const struct lm_record *pool, 
 {
 	g_auto(lm_pool_table_t) table = { 0 };
 
+	if (lm_pool_lvm_name(pool))
+		return lm_call_return(
+			call,
+			json_pack("{so}", "note",
+				  json_sprintf("LVM has %s again, and knows only its own volumes.",
+					       lm_pool_lvm_name(pool))));
 	if (lm_pool_table_read(pool, &table, NULL) < 0 || !lm_word_is_path(table.data))
 		return 0;
 	if (!must_delete) {
@@ -304,12 +346,9 @@ static int pool_remove(struct lm_call *call, GError **error)
 			    "'%s' still has volumes, such as '%s': delete them, or use --force",
 			    pool->name, ((struct lm_record *)volumes->pdata[0])->name);
 	if (r == 0)
-		r = check_removable(call, pool, volumes, error);
-	for (unsigned i = 0; r == 0 && i < volumes->len; i++)
-		r = lm_device_remove(call, ((struct lm_record *)volumes->pdata[i])->name, NULL,
-				     NULL, error);
+		r = lm_pool_check_removable(call, pool, volumes, error);
 	if (r == 0)
-		r = lm_device_remove(call, pool->name, NULL, NULL, error);
+		r = lm_pool_forget(call, pool, volumes, error);
 	return r < 0 ? r : dispose_of_files(call, pool, must_delete, error);
 }
 

@@ -11,8 +11,9 @@
 
 /*
  * A pool is a device of kind "pool". Its properties are "threshold" and "overcommit" in percent,
- * "no_space_timeout" in seconds, "auto_grow" in bytes, "last_id", and "owns_metadata" if lunmap
- * made that file. On one device, it is made of the parts POOL:metadata and POOL:data.
+ * "no_space_timeout" in seconds, "auto_grow" in bytes, "last_id", "owns_metadata" if lunmap made
+ * that file, and a false "auto_create" if cfgstrings may not make volumes; adopt.h has some more.
+ * On one device, it is made of the parts POOL:metadata and POOL:data.
  */
 typedef struct lm_pool_table {
 	char *metadata, *data; /* words, with any secrets */
@@ -47,8 +48,33 @@ LM_MUST_CHECK int lm_pool_read_info(struct lm_call *call, const char *name,
 LM_MUST_CHECK int lm_pool_count_volumes(struct lm_call *call, const char *name, uint64_t *count,
 					uint64_t *bytes, GError **error);
 
+/* Refuses a pool that anything but its own volumes, of struct lm_record, uses; or uses them. */
+LM_MUST_CHECK int lm_pool_check_removable(struct lm_call *call, const struct lm_record *pool,
+					  const GPtrArray *volumes, GError **error);
+
+/* Takes the volumes and the pool out of the catalogue, and leaves its devices as they are. */
+LM_MUST_CHECK int lm_pool_forget(struct lm_call *call, const struct lm_record *pool,
+				 const GPtrArray *volumes, GError **error);
+
+/* VG/POOL if it was adopted from LVM, or NULL. */
+const char *lm_pool_lvm_name(const struct lm_record *pool);
+bool lm_pool_auto_creates(const json_t *properties);
+
+/* What a pool's superblock is stamped with: its serial. LVM's pools are known by other means. */
+bool lm_pool_stamp_of(const struct lm_record *pool, uint8_t stamp[LM_POOL_STAMP_BYTES]);
+
 /* pool_create.c */
 LM_MUST_CHECK int lm_pool_create_method(struct lm_call *call, GError **error);
+
+LM_MUST_CHECK int lm_pool_check_distinct(const struct lm_pool_table *table, GError **error);
+
+/* Cuts a part from a quoted DEV. Returns the part's word in *word, whose old value it frees. */
+LM_MUST_CHECK int lm_pool_add_part(struct lm_call *call, const char *pool, const char *part,
+				   const char *device, struct lm_range range, char **word,
+				   GError **error);
+
+/* Undoes that. Any other word is left alone. */
+void lm_pool_remove_part(struct lm_call *call, const char *word);
 
 /* The metadata that suits so much data. */
 uint64_t lm_pool_metadata_bytes(uint64_t data_bytes, uint64_t block_bytes, bool can_grow);

@@ -69,7 +69,7 @@ static int check_sizes(const struct request *request, bool has_size, GError **er
 	return 0;
 }
 
-static int check_distinct(const struct lm_pool_table *table, GError **error)
+int lm_pool_check_distinct(const struct lm_pool_table *table, GError **error)
 {
 	g_autofree char *data = lm_word_identity(table->data);
 	g_autofree char *metadata = lm_word_identity(table->metadata);
@@ -111,7 +111,7 @@ static int read_request(struct lm_call *call, struct request *request, GError **
 		r = lm_word_resolve(metadata, NULL, &table->metadata, error);
 	else if (r == 0 && is_file_or_new(table->data))
 		table->metadata = g_strconcat(table->data, ".meta", NULL);
-	return r == 0 && table->metadata ? check_distinct(table, error) : r;
+	return r == 0 && table->metadata ? lm_pool_check_distinct(table, error) : r;
 }
 
 /* room is what the device has for data. */
@@ -172,9 +172,8 @@ static int create_on_two(struct lm_call *call, struct request *request, GError *
 	return r < 0 ? r : add_pool(call, request, error);
 }
 
-/* Returns the part's word in *word, whose old value it frees. */
-static int add_part(struct lm_call *call, const char *pool, const char *part, const char *device,
-		    struct lm_range range, char **word, GError **error)
+int lm_pool_add_part(struct lm_call *call, const char *pool, const char *part, const char *device,
+		     struct lm_range range, char **word, GError **error)
 {
 	g_autofree char *name = lm_name_of_part(pool, part);
 	g_autofree char *table =
@@ -187,7 +186,7 @@ static int add_part(struct lm_call *call, const char *pool, const char *part, co
 	return lm_device_add(call, &spec, error);
 }
 
-static void remove_part(struct lm_call *call, const char *word)
+void lm_pool_remove_part(struct lm_call *call, const char *word)
 {
 	g_autoptr(GError) error = NULL;
 
@@ -237,19 +236,21 @@ static int create_on_one(struct lm_call *call, struct request *request, GError *
 	if (r < 0)
 		return r;
 
-	r = add_part(call, request->name, "data", device,
-		     (struct lm_range){ label.data_offset, table->size }, &table->data, error);
+	r = lm_pool_add_part(call, request->name, "data", device,
+			     (struct lm_range){ label.data_offset, table->size }, &table->data,
+			     error);
 	if (r == 0)
-		r = add_part(call, request->name, "metadata", device,
-			     (struct lm_range){ label.metadata_offset, label.metadata_bytes },
-			     &table->metadata, error);
+		r = lm_pool_add_part(
+			call, request->name, "metadata", device,
+			(struct lm_range){ label.metadata_offset, label.metadata_bytes },
+			&table->metadata, error);
 	if (r == 0)
 		r = write_label(request->data, &label, error);
 	if (r == 0)
 		r = add_pool(call, request, error);
 	if (r < 0) {
-		remove_part(call, table->metadata);
-		remove_part(call, table->data);
+		lm_pool_remove_part(call, table->metadata);
+		lm_pool_remove_part(call, table->data);
 	}
 	return r;
 }

@@ -381,6 +381,10 @@ static int pool_repair(struct lm_call *call, GError **error)
 
 	if (r == 0)
 		r = lm_record_find(call->catalogue, name, "pool", &pool, error);
+	if (r == 0 && wishes.new_metadata && lm_pool_lvm_name(pool))
+		r = lm_fail(error, ENOTSUP,
+			    "LVM would lose the metadata of '%s' if it moved: leave out --metadata",
+			    name);
 	if (r < 0 || (!wishes.new_metadata && settle_online(call, name)))
 		return r;
 

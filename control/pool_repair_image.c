@@ -6,29 +6,17 @@
 #include "control/backing.h"
 #include "control/owner.h"
 #include "control/pool_repair.h"
+#include "control/tool.h"
 #include "engine/copy.h"
 #include "io/file.h"
 
 #define TOOL "thin_repair"
+#define PACKAGE "thin-provisioning-tools (or device-mapper-persistent-data)"
 #define PIECE_BYTES LM_MIB
-
-/* /usr/sbin is often missing from a user's PATH. */
-static char *find_tool(void)
-{
-	char *path = g_find_program_in_path(TOOL);
-
-	return path ? path : g_find_program_in_path("/usr/sbin/" TOOL);
-}
 
 int lm_repair_need_tool(GError **error)
 {
-	g_autofree char *tool = find_tool();
-
-	return tool ? 0
-		    : lm_fail(error, ENOENT,
-			      "a repair needs " TOOL
-			      ", which is not installed: install the package "
-			      "thin-provisioning-tools (or device-mapper-persistent-data)");
+	return lm_tool_need(TOOL, PACKAGE, error);
 }
 
 char *lm_repair_path(struct lm_call *call, int64_t pool_id, const char *role)
@@ -149,7 +137,6 @@ static GPtrArray *tool_arguments(const struct lm_repair *repair)
 	const struct lm_pool_table *table = &repair->table;
 	GPtrArray *words = g_ptr_array_new_with_free_func(g_free);
 
-	g_ptr_array_add(words, find_tool());
 	g_ptr_array_add(words, g_strconcat("--input=", repair->original, NULL));
 	g_ptr_array_add(words, g_strconcat("--output=", repair->image, NULL));
 	if (!repair->has_super) {
@@ -166,22 +153,12 @@ static GPtrArray *tool_arguments(const struct lm_repair *repair)
 static int run_tool(const struct lm_repair *repair, GError **error)
 {
 	g_autoptr(GPtrArray) words = tool_arguments(repair);
-	g_autofree char *complaint = NULL;
 	g_autoptr(GError) failure = NULL;
-	int status;
+	int r = lm_tool_run(TOOL, PACKAGE, (const char *const *)words->pdata, NULL, &failure);
 
-	if (!words->pdata[0])
-		return lm_repair_need_tool(error);
-	if (g_spawn_sync(NULL, (char **)words->pdata, NULL, G_SPAWN_STDOUT_TO_DEV_NULL, NULL, NULL,
-			 NULL, &complaint, &status, &failure) &&
-	    g_spawn_check_wait_status(status, &failure))
-		return 0;
-
-	g_autofree char *reason =
-		g_utf8_make_valid(complaint && *complaint ? complaint : failure->message, -1);
-	return lm_fail(error, EIO,
-		       TOOL " failed (%.200s): nothing was changed; copy what can be read",
-		       g_strstrip(reason));
+	return r < 0 ? lm_fail(error, -r, "%s: nothing was changed; copy what can be read",
+			       failure->message)
+		     : 0;
 }
 
 static int vet_image(struct lm_dev *file, void *arg, GError **error)

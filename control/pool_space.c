@@ -216,6 +216,11 @@ int lm_pool_react(struct lm_call *call, const struct lm_record *device, enum lm_
 	return grow_if_needed(call, device->name, event == LM_EVENT_METADATA_LOW, error);
 }
 
+static int stamp_pool(struct lm_target *target, void *stamp)
+{
+	return lm_pool_stamp(lm_pool_of(target), stamp, NULL);
+}
+
 void lm_pool_loaded(struct lm_call *call, const struct lm_record *device, struct lm_mapped *mapped)
 {
 	g_auto(lm_pool_table_t) table = { 0 };
@@ -234,6 +239,12 @@ void lm_pool_loaded(struct lm_call *call, const struct lm_record *device, struct
 		timeout = AT_ONCE;
 	if (lm_mapped_with_target(mapped, &lm_thin_pool_type, set_timeout, &timeout) < 0)
 		g_message("%s: cannot set the no-space timeout", device->name);
+
+	/* A pool that is read-only now gets its stamp at a later load. */
+	uint8_t stamp[LM_POOL_STAMP_BYTES];
+	if (lm_pool_stamp_of(device, stamp) &&
+	    lm_mapped_with_target(mapped, &lm_thin_pool_type, stamp_pool, stamp) < 0)
+		g_debug("%s: cannot stamp the superblock", device->name);
 }
 
 static void take_setting(struct lm_call *call, const char *key, uint64_t max, json_t *changes,
@@ -257,6 +268,9 @@ static int read_settings(struct lm_call *call, json_t *changes, const char **pol
 	take_setting(call, "overcommit", MAX_OVERCOMMIT, changes, &fault);
 	if (lm_param_is_given(call, "auto_grow"))
 		json_object_set_new(changes, "auto_grow", json_integer((json_int_t)limit));
+	if (lm_param_is_given(call, "auto_create"))
+		json_object_set_new(changes, "auto_create",
+				    json_boolean(lm_param_flag(call, "auto_create")));
 	*policy = lm_param_text_or(call, "no_space", NULL);
 
 	int r = lm_params_finish(call, error);

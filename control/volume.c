@@ -132,8 +132,10 @@ int lm_volume_new_id(struct lm_call *call, const char *pool, uint32_t *id, GErro
 		int r = lm_sql_row(
 			call->catalogue, &row, error,
 			"UPDATE devices SET properties = json_set(properties, '$.last_id', "
-			"coalesce(json_extract(properties, '$.last_id'), 0) % ? + 1) "
-			"WHERE name = ? RETURNING json_extract(properties, '$.last_id') AS id",
+			"iif(json_extract(properties, '$.ids_descend'), "
+			"coalesce(json_extract(properties, '$.last_id'), 1) + ?1 - 2, "
+			"coalesce(json_extract(properties, '$.last_id'), 0)) % ?1 + 1) "
+			"WHERE name = ?2 RETURNING json_extract(properties, '$.last_id') AS id",
 			"is", LM_THIN_MAX_ID, pool);
 		if (r < 0)
 			return r;
@@ -170,7 +172,7 @@ static int delete_id(struct lm_pool *pool, void *arg, GError **error)
 	return deletion->must_finish ? lm_pool_finish_deletes(pool, error) : 0;
 }
 
-static int finish_deletion(struct lm_call *call, struct lm_deletion *deletion, GError **error)
+int lm_volume_finish_deletion(struct lm_call *call, struct lm_deletion *deletion, GError **error)
 {
 	deletion->must_finish |= !lm_call_has_lasting_owner(call);
 
@@ -186,7 +188,7 @@ static int recover_deletion(struct lm_call *call, const struct lm_record *pool,
 	g_autofree char *user = NULL;
 	int r = lm_volume_find_id(call, pool->name, deletion.id, NULL, &user, error);
 
-	return r < 0 || user ? r : finish_deletion(call, &deletion, error);
+	return r < 0 || user ? r : lm_volume_finish_deletion(call, &deletion, error);
 }
 
 /* After -EEXIST the id is somebody else's, who got in between with a message. */
@@ -195,7 +197,7 @@ void lm_volume_undo_creation(struct lm_call *call, struct lm_deletion *deletion,
 	g_autoptr(GError) error = NULL;
 
 	if ((r == -EEXIST ? lm_intent_end(call->catalogue, deletion->intent, &error)
-			  : finish_deletion(call, deletion, &error)) < 0)
+			  : lm_volume_finish_deletion(call, deletion, &error)) < 0)
 		lm_log_failure(deletion->pool, &error);
 }
 
@@ -381,7 +383,7 @@ static int volume_delete(struct lm_call *call, GError **error)
 	deletion.id = volume.id;
 	r = lm_device_remove(call, name, lm_volume_intend_deletion, &deletion, error);
 	lm_call_unlock_all(call);
-	return r < 0 ? r : finish_deletion(call, &deletion, error);
+	return r < 0 ? r : lm_volume_finish_deletion(call, &deletion, error);
 }
 
 static int before_change(struct lm_call *call, const struct lm_change *change, GError **error)
@@ -418,6 +420,26 @@ static int check_cfgstring(const char *name, G_GNUC_UNUSED const json_t *options
 	return split_name(name, &pool, error);
 }
 
+/* Where names were lost, a saved configuration may mean a volume that now has another. */
+static int create_for_cfgstring(struct lm_call *call, const char *name, uint64_t size,
+				GError **error)
+{
+	g_autoptr(lm_record_t) pool = NULL;
+	g_autofree char *pool_name = NULL;
+	int r = split_name(name, &pool_name, error);
+
+	if (r == 0)
+		r = lm_record_find(call->catalogue, pool_name, "pool", &pool, error);
+	if (r == 0 && !lm_pool_auto_creates(pool->properties))
+		r = lm_fail(
+			error, ENOENT,
+			"there is no '%s', and cfgstrings create nothing in this pool: rename or "
+			"create the volume with lunmap, or run 'lunmap pool set %s --auto-create "
+			"on'",
+			name, pool_name);
+	return r < 0 ? r : create(call, name, size, error);
+}
+
 static const struct lm_method methods[] = {
 	{ "volume.create", volume_create, 0 },
 	{ "volume.snapshot", lm_volume_snapshot_method, 0 },
@@ -437,7 +459,7 @@ static const struct lm_method methods[] = {
 static const char *const cfgstring_options[] = { "origin", NULL };
 
 static const struct lm_subtype subtypes[] = {
-	{ "thin", cfgstring_options, check_cfgstring, create },
+	{ "thin", cfgstring_options, check_cfgstring, create_for_cfgstring },
 	{ 0 },
 };
 

@@ -49,7 +49,11 @@ struct lm_deletion {
 /* Begins the intent of a struct lm_deletion. May be part of a transaction. */
 LM_MUST_CHECK int lm_volume_intend_deletion(struct lm_call *call, void *deletion, GError **error);
 
-/* Carries it out, because making the volume failed with r. */
+/* Carries it out, and ends the intent. */
+LM_MUST_CHECK int lm_volume_finish_deletion(struct lm_call *call, struct lm_deletion *deletion,
+					    GError **error);
+
+/* The same, because making the volume failed with r. */
 void lm_volume_undo_creation(struct lm_call *call, struct lm_deletion *deletion, int r);
 
 /* volume_snapshot.c */

@@ -1,9 +1,9 @@
 /* `lunmap volume list` and `show`. */
-#include <stdlib.h>
 #include <string.h>
 
 #include "control/backing.h"
 #include "control/volume.h"
+#include "engine/thin/inventory.h"
 
 /* What one pool says of its volumes. */
 typedef struct usage {
@@ -36,22 +36,12 @@ static int read_usage(struct lm_pool *pool, void *arg, GError **error)
 	return lm_pool_list_volumes(pool, false, &usage->volumes, error);
 }
 
-static int compare_ids(const void *id, const void *element)
-{
-	uint32_t other = ((const struct lm_volume_info *)element)->id;
-
-	return (*(const uint32_t *)id > other) - (*(const uint32_t *)id < other);
-}
-
 static json_t *describe_usage(const struct usage *usage, uint32_t id)
 {
 	if (usage->failure)
 		return json_pack("{ss}", "error", usage->failure->message);
 
-	const struct lm_volume_info *info =
-		usage->volumes->len == 0 ? NULL
-					 : bsearch(&id, usage->volumes->data, usage->volumes->len,
-						   sizeof(*info), compare_ids);
+	const struct lm_volume_info *info = lm_volume_info_find(usage->volumes, id);
 	if (!info)
 		return json_pack("{ss}", "error", "the pool has no thin device of this id");
 

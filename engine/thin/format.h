@@ -10,6 +10,7 @@
 
 enum lm_thin_super_offset {
 	LM_THIN_FLAGS = 4,
+	LM_THIN_UUID = 16, /* the kernel keeps it, but has no use for it */
 	LM_THIN_VERSION = 40,
 	LM_THIN_TIME = 44, /* counts snapshots */
 	LM_THIN_TRANSACTION_ID = 48,

@@ -284,6 +284,22 @@ int lm_pool_set_transaction_id(struct lm_pool *pool, uint64_t current, uint64_t 
 	return finish(pool, 0, what, error);
 }
 
+int lm_pool_stamp(struct lm_pool *pool, const uint8_t stamp[LM_POOL_STAMP_BYTES], GError **error)
+{
+	const char *what = "stamp the superblock";
+
+	if (memcmp(lm_txn_durable_super(pool->metadata->txn) + LM_THIN_UUID, stamp,
+		   LM_POOL_STAMP_BYTES) == 0)
+		return 0;
+
+	int r = begin(pool, LM_CHANGE_FREES, what, error);
+	if (r < 0)
+		return r;
+
+	memcpy(lm_txn_super(pool->metadata->txn) + LM_THIN_UUID, stamp, LM_POOL_STAMP_BYTES);
+	return finish(pool, 0, what, error);
+}
+
 int lm_pool_reserve_metadata_snap(struct lm_pool *pool, GError **error)
 {
 	const char *what = "reserve a metadata snapshot";

@@ -13,6 +13,7 @@
 #define LM_THIN_MAX_ID UINT32_C(0xffffff)
 #define LM_POOL_MIN_BLOCK (64 * LM_KIB)
 #define LM_POOL_MAX_BLOCK LM_GIB
+#define LM_POOL_STAMP_BYTES 16
 
 extern const struct lm_target_type lm_thin_pool_type;
 extern const struct lm_target_type lm_thin_type;
@@ -107,6 +108,10 @@ LM_MUST_CHECK int lm_pool_truncate_volume(struct lm_pool *pool, uint32_t id, uin
 LM_MUST_CHECK int lm_pool_diff(struct lm_pool *pool, uint32_t id_a, uint32_t id_b,
 			       int (*found)(void *arg, uint64_t offset, uint64_t length), void *arg,
 			       GError **error);
+
+/* Marks the superblock, so that this pool can be told from others. Commits only if that is news. */
+LM_MUST_CHECK int lm_pool_stamp(struct lm_pool *pool, const uint8_t stamp[LM_POOL_STAMP_BYTES],
+				GError **error);
 
 /* Discards every free block on the data device, alongside I/O. */
 LM_MUST_CHECK int lm_pool_trim(struct lm_pool *pool, uint64_t *trimmed_bytes, GError **error);
