@@ -31,3 +31,18 @@ compile() {
     configure "$@"
     cmake --build "$1" --parallel "$(nproc)"
 }
+
+# Runs Go in the driver's module. Programs are static, and so run in any container and in the guest.
+run_go() {
+    CGO_ENABLED=0 go -C "$root/csi" "$@"
+}
+
+# Only the Kubernetes driver needs Go. From 1.21 on, Go fetches a newer version of itself if it may.
+need_go() {
+    local complaint
+    PATH=$PATH:/usr/local/go/bin
+    complaint=$(run_go list -m 2>&1) && return
+    ! command -v go >/dev/null || complaint="$(go version): ${complaint%%$'\n'*}"
+    fail "the Kubernetes driver needs Go $(sed -n 's/^go //p' "$root/csi/go.mod") or later on PATH," \
+        "and Debian 12's is too old: see https://go.dev/doc/install (${complaint##*: go: })"
+}
