@@ -163,6 +163,8 @@ static struct lm_lun *new_lun(struct lm_lun_host *host, const struct lm_lun_spec
 	lun->link.map = spec->map;
 	lun->link.map_length = spec->map_length;
 	lun->link.fd = spec->fd;
+	/* On one CPU, polling would only keep the initiator from running. */
+	lun->link.may_poll = g_get_num_processors() > 1 && g_strcmp0(g_getenv("LUNMAP_POLL"), "0");
 	lun->resized = spec->resized;
 	lun->arg = spec->arg;
 	g_mutex_init(&lun->lock);

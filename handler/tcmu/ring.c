@@ -4,6 +4,8 @@
 #include <unistd.h>
 
 #include "handler/tcmu/mailbox.h"
+#include "handler/tcmu/poller.h"
+#include "io/driver.h"
 
 #define RETRY_PAUSE (100 * LM_MILLISECOND)
 
@@ -17,6 +19,7 @@ struct lm_ring {
 	struct lm_ring_link *link;
 	struct lm_mailbox mailbox;
 	struct lm_scsi_unit *unit;
+	struct lm_poller poller;
 
 	struct command *spare;
 	unsigned commands_running, servants_running;
@@ -92,8 +95,10 @@ static void take_commands(struct lm_ring *ring)
 	uint32_t tail = ring->mailbox.tail;
 	int r;
 
-	while ((r = take_command(ring, deadline)) > 0)
+	while ((r = take_command(ring, deadline)) > 0) {
 		atomic_store_explicit(&link->was_used, true, memory_order_relaxed);
+		lm_poller_note_command(&ring->poller, lm_now());
+	}
 	if (ring->mailbox.tail != tail)
 		tell_kernel_soon(ring);
 	if (r < 0 && !ring->is_corrupt)
@@ -126,11 +131,43 @@ static void listen_to_kernel(void *arg)
 	end_servant(ring);
 }
 
+static void send_wake_up(const struct lm_ring_link *link)
+{
+	const uint32_t wake_up = 0;
+
+	if (write(link->fd, &wake_up, sizeof(wake_up)) < 0 && errno != EAGAIN)
+		g_warning("%s: cannot wake the kernel: %s", link->name, g_strerror(errno));
+}
+
+static bool is_empty(const struct lm_ring *ring)
+{
+	return ring->commands_running == 0 && !ring->has_news_for_kernel;
+}
+
+/* The loop does its other work between the looks. */
+static void send_wake_up_and_poll(struct lm_ring *ring)
+{
+	lm_time_t start = lm_system_now();
+
+	send_wake_up(ring->link);
+
+	lm_time_t now = lm_system_now();
+
+	lm_poller_note_wake_up(&ring->poller, now - start);
+	if (!is_empty(ring))
+		return;
+	for (lm_time_t end = lm_poller_note_empty(&ring->poller, now);
+	     now < end && is_empty(ring) && !ring->must_stop; now = lm_now()) {
+		take_commands(ring);
+		if (is_empty(ring))
+			lm_co_yield();
+	}
+}
+
 /* It is woken by the first answer, and runs after all that are ready by then: one call a batch. */
 static void wake_kernel(void *arg)
 {
 	struct lm_ring *ring = arg;
-	const uint32_t wake_up = 0;
 
 	while (ring->has_news_for_kernel || ring->commands_running != 0 || !ring->must_stop) {
 		if (!ring->has_news_for_kernel) {
@@ -138,9 +175,10 @@ static void wake_kernel(void *arg)
 			continue;
 		}
 		ring->has_news_for_kernel = false;
-		if (write(ring->link->fd, &wake_up, sizeof(wake_up)) < 0 && errno != EAGAIN)
-			g_warning("%s: cannot wake the kernel: %s", ring->link->name,
-				  g_strerror(errno));
+		if (ring->link->may_poll)
+			send_wake_up_and_poll(ring);
+		else
+			send_wake_up(ring->link);
 	}
 	end_servant(ring);
 }

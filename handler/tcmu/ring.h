@@ -17,6 +17,8 @@ struct lm_ring_link {
 	size_t map_length;
 	int fd; /* does not block; 4 bytes are read to clear a wake-up, and written to send one */
 
+	bool may_poll; /* see poller.h; needs the real clock */
+
 	/* These two are for any thread. */
 	_Atomic lm_time_t patience; /* from a command's arrival to its deadline */
 	atomic_bool was_used;	    /* set by every batch of commands */
