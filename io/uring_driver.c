@@ -1,6 +1,6 @@
 /*
- * The io_uring driver. Work is queued in memory and enters the ring in wait, so that a turn of the
- * loop costs one system call, and a deadline is checked at the last moment.
+ * The io_uring driver. Work is queued in memory and enters the ring in wait, so that requests share
+ * system calls, and a deadline is checked at the last moment.
  */
 #include <liburing.h>
 #include <sys/eventfd.h>
@@ -9,6 +9,8 @@
 #include "io/workers.h"
 
 #define SQ_ENTRIES 256
+/* A disk sees none of a batch until the kernel has prepared it all, and meanwhile may idle. */
+#define SUBMIT_BATCH 4
 #define CQ_ENTRIES 4096
 #define NEEDED_FEATURES (IORING_FEAT_NODROP | IORING_FEAT_EXT_ARG)
 
@@ -53,7 +55,7 @@ static void uring_cancel(struct lm_driver *driver, struct lm_io *io)
 /* NULL if the kernel takes no more for now. */
 static struct io_uring_sqe *next_sqe(struct uring_driver *self)
 {
-	if (io_uring_sq_space_left(&self->ring) == 0)
+	if (io_uring_sq_ready(&self->ring) >= SUBMIT_BATCH)
 		io_uring_submit(&self->ring);
 	return io_uring_get_sqe(&self->ring);
 }

@@ -61,8 +61,19 @@ static const struct workload *find_workload(const char *name)
 	return NULL;
 }
 
+/* Valgrind 3.19 runs no other thread during a wait on io_uring, so that must end now and then. */
+static void let_threads_run(void *arg G_GNUC_UNUSED)
+{
+	for (;;) {
+		lm_co_sleep(20 * LM_MILLISECOND);
+		g_usleep(100);
+	}
+}
+
 static int run(void *workload)
 {
+	if (options.count > 0)
+		lm_assert_ok(lm_co_spawn(let_threads_run, NULL));
 	((const struct workload *)workload)->run(&options);
 	return 0;
 }
