@@ -319,13 +319,14 @@ bool lm_live_space(struct lm_live *live, struct lm_space *out)
 
 struct lm_limits lm_live_limits(struct lm_live *live)
 {
-	struct lm_limits limits = { .physical_block = LM_SECTOR };
+	struct lm_limits limits = { .physical_block = LM_SECTOR, .zeroes_fast = true };
 
 	for (unsigned i = 0; i < live->count; i++) {
 		struct lm_target *target = live->lines[i].target;
 
 		limits = lm_limits_combine(limits, lm_limits_move(lm_dev_limits(&target->dev), 0,
 								  target->line->start));
+		limits.zeroes_fast &= target->line->type->only_remaps;
 	}
 	return limits;
 }

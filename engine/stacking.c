@@ -56,6 +56,7 @@ struct lm_limits lm_limits_combine(struct lm_limits a, struct lm_limits b)
 	struct lm_limits finer = a.unmap_unit >= b.unmap_unit ? b : a;
 
 	both.physical_block = MAX(a.physical_block, b.physical_block);
+	both.zeroes_fast = a.zeroes_fast && b.zeroes_fast;
 	both.optimal_io = a.optimal_io && b.optimal_io
 				  ? least_common_multiple(a.optimal_io, b.optimal_io)
 				  : MAX(a.optimal_io, b.optimal_io);

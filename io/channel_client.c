@@ -177,12 +177,15 @@ static int learn_description(struct client *client, struct lm_channel_request re
 	int r = ask(client, request, &description, sizeof(description));
 	if (r < 0)
 		return r;
-	if (description.size % LM_SECTOR != 0 || description.limits.physical_block < LM_SECTOR)
+	if (description.size % LM_SECTOR != 0 || description.physical_block < LM_SECTOR)
 		return -EPROTO;
 
 	client->dev.size = description.size;
 	client->dev.read_only = description.read_only != 0;
-	client->dev.limits = description.limits;
+	client->dev.limits = (struct lm_limits){ .physical_block = description.physical_block,
+						 .optimal_io = description.optimal_io,
+						 .unmap_unit = description.unmap_unit,
+						 .unmap_offset = description.unmap_offset };
 	return 0;
 }
 

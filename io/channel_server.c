@@ -58,7 +58,13 @@ static int find_extent(const struct job *job, struct lm_channel_extent *out)
 
 static int describe(const struct server *server, struct lm_channel_description *out)
 {
-	out->limits = lm_dev_limits(server->dev);
+
+	struct lm_limits limits = lm_dev_limits(server->dev);
+
+	out->physical_block = limits.physical_block;
+	out->optimal_io = limits.optimal_io;
+	out->unmap_unit = limits.unmap_unit;
+	out->unmap_offset = limits.unmap_offset;
 	out->size = server->dev->size;
 	out->read_only = server->read_only || server->dev->read_only;
 	return sizeof(*out);

@@ -40,7 +40,7 @@ struct lm_channel_extent {
 
 struct lm_channel_description {
 	uint64_t size, read_only;
-	struct lm_limits limits;
+	uint32_t physical_block, optimal_io, unmap_unit, unmap_offset;
 };
 
 G_STATIC_ASSERT(LM_READ == 0 && LM_WRITE == 1 && LM_FLUSH == 2 && LM_DISCARD == 3 && LM_ZERO == 4);

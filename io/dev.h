@@ -95,6 +95,7 @@ struct lm_limits {
 	uint32_t optimal_io;	 /* the unit of allocation or striping; 0 if there is none */
 	uint32_t unmap_unit;	 /* the unit in which space is given back; 0 if it never is */
 	uint32_t unmap_offset;	 /* where the first whole unit starts; below unmap_unit */
+	bool zeroes_fast;	 /* a long LM_ZERO costs about as much as a short write */
 };
 
 struct lm_dev;

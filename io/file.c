@@ -2,8 +2,9 @@
 
 #include <fcntl.h>
 #include <linux/fs.h>
+#include <linux/magic.h>
 #include <sys/ioctl.h>
-#include <sys/statvfs.h>
+#include <sys/statfs.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
@@ -140,19 +141,25 @@ static const struct lm_dev_ops file_ops = {
 };
 
 /* A partition has no queue of its own, and its disk is the folder above it. */
+static char *disk_text(dev_t disk, const char *name)
+{
+	char *text = lm_read_line("/sys/dev/block/%u:%u/%s", major(disk), minor(disk), name);
+
+	return text ? text
+		    : lm_read_line("/sys/dev/block/%u:%u/../%s", major(disk), minor(disk), name);
+}
+
 static uint64_t disk_attribute(dev_t disk, const char *name)
 {
-	g_autofree char *text =
-		lm_read_line("/sys/dev/block/%u:%u/%s", major(disk), minor(disk), name);
+	g_autofree char *text = disk_text(disk, name);
 
-	if (!text)
-		text = lm_read_line("/sys/dev/block/%u:%u/../%s", major(disk), minor(disk), name);
 	return text ? g_ascii_strtoull(text, NULL, 10) : 0;
 }
 
 static int probe_disk(struct lm_file *file, dev_t disk)
 {
 	struct lm_limits *limits = &file->dev.limits;
+	g_autofree char *cache = disk_text(disk, "queue/write_cache");
 	int is_read_only = 0;
 
 	if (ioctl(file->fd, BLKGETSIZE64, &file->exact_bytes) < 0 ||
@@ -165,6 +172,9 @@ static int probe_disk(struct lm_file *file, dev_t disk)
 		return -EROFS;
 
 	file->alignment = (struct lm_file_alignment){ file->sector, LM_SECTOR };
+	file->is_write_through = g_strcmp0(cache, "write through") == 0;
+	limits->zeroes_fast = disk_attribute(disk, "queue/write_zeroes_max_bytes") > 0 &&
+			      disk_attribute(disk, "queue/rotational") == 0;
 	if (disk_attribute(disk, "queue/discard_max_bytes") > 0)
 		limits->unmap_unit = (uint32_t)disk_attribute(disk, "queue/discard_granularity");
 	if (limits->unmap_unit > 0)
@@ -175,13 +185,16 @@ static int probe_disk(struct lm_file *file, dev_t disk)
 
 static void probe_file(struct lm_file *file, const struct stat *status)
 {
-	struct statvfs file_system;
+	struct statfs file_system;
 
 	file->exact_bytes = (uint64_t)status->st_size;
 	file->sector = LM_SECTOR;
 	file->alignment = (struct lm_file_alignment){ LM_SECTOR, LM_SECTOR };
-	if (fstatvfs(file->fd, &file_system) == 0)
+	if (fstatfs(file->fd, &file_system) == 0) {
 		file->dev.limits.unmap_unit = lm_round_up(file_system.f_frsize, LM_SECTOR);
+		file->dev.limits.zeroes_fast = file_system.f_type == EXT4_SUPER_MAGIC ||
+					       file_system.f_type == XFS_SUPER_MAGIC;
+	}
 
 #ifdef STATX_DIOALIGN
 	struct statx extra;

@@ -39,7 +39,9 @@ static void run_sync(struct lm_file *file)
 	file->is_dirty = false;
 	file->syncs_begun++;
 
-	int r = run_io(&(struct lm_io){ .kind = LM_IO_SYNC, .fd = file->fd });
+	/* io_uring wakes a thread for every sync, even for one that has nothing to wait for. */
+	struct lm_io io = { .kind = LM_IO_SYNC, .fd = file->fd };
+	int r = file->is_write_through && is_direct(file) ? lm_io_perform(&io) : run_io(&io);
 
 	file->syncs_ended++;
 	if (r < 0) {

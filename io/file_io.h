@@ -15,8 +15,9 @@ struct lm_file {
 	struct lm_dev dev;
 	int fd;
 	bool is_disk;
-	uint64_t exact_bytes; /* dev.size, before it was rounded up */
-	uint32_t sector;      /* the least that can be zeroed or discarded */
+	bool is_write_through; /* a disk with no volatile cache, when it was opened */
+	uint64_t exact_bytes;  /* dev.size, before it was rounded up */
+	uint32_t sector;       /* the least that can be zeroed or discarded */
 	bool cannot_discard, cannot_punch, cannot_zero;
 
 	struct lm_file_alignment alignment;

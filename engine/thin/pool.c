@@ -18,6 +18,8 @@ static struct lm_pool *pool_new(const struct lm_pool_config *config,
 	pool->replayed = g_ptr_array_new_with_free_func((GDestroyNotify)lm_volume_put);
 	pool->space.timeout = DEFAULT_NO_SPACE_TIMEOUT;
 	pool->space.to_reclaim = g_array_new(false, false, sizeof(struct lm_run));
+	pool->slices.bytes = MIN(pool->block_bytes, LM_POOL_SLICE_BYTES);
+	pool->zeros = memset(lm_alloc_aligned(LM_POOL_MIN_BLOCK), 0, LM_POOL_MIN_BLOCK);
 
 	lm_rwlock_init(&pool->lock);
 	lm_gate_init(&pool->writes);
@@ -53,6 +55,8 @@ void lm_pool_unref(struct lm_pool *pool)
 	g_ptr_array_unref(pool->replayed);
 	lm_thin_metadata_free(pool->metadata);
 	g_array_unref(pool->space.to_reclaim);
+	lm_scratch_clear(&pool->slices);
+	g_free(pool->zeros);
 	lm_dev_unref(pool->metadata_dev);
 	lm_dev_unref(pool->data);
 	g_free(pool);
@@ -156,14 +160,16 @@ static void adopt_table(struct lm_pool *pool, struct lm_target *target)
 {
 	const struct lm_pool_config *config = target->line->config;
 	struct lm_dev *former_data = pool->data;
-	uint32_t unmap_unit = lm_dev_limits(config->data->dev).unmap_unit;
+	struct lm_limits limits = lm_dev_limits(config->data->dev);
 
 	pool->data = lm_dev_ref(config->data->dev);
 	pool->low_water_blocks = config->low_water_blocks;
 	pool->features = config->features;
 	pool->passes_discards_down =
 		!(config->features & (LM_POOL_IGNORE_DISCARD | LM_POOL_NO_DISCARD_PASSDOWN)) &&
-		unmap_unit != 0 && unmap_unit <= pool->block_bytes;
+		limits.unmap_unit != 0 && limits.unmap_unit <= pool->block_bytes;
+	pool->blanks.are_cheap = limits.zeroes_fast;
+	lm_pool_forget_blanks(pool);
 	pool->is_looking_only = target->load_flags & LM_LOAD_LOOK_ONLY;
 	pool->space.is_low = false;
 	pool->is_metadata_low = false;

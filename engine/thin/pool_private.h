@@ -21,6 +21,7 @@
 #include "engine/committer.h"
 #include "engine/thin/metadata.h"
 #include "engine/thin/pool.h"
+#include "io/scratch.h"
 
 /* In the order that a table prints them. */
 enum lm_pool_feature {
@@ -52,6 +53,17 @@ struct lm_pool_space {
 	struct lm_waitq unpinned;
 };
 
+/* See blanks.c. */
+struct lm_pool_blanks {
+	struct lm_run current, next; /* free, and read as zeros */
+	bool are_cheap, is_zeroing;
+	uint64_t demand; /* recent writes that wanted one */
+	lm_time_t period_start;
+};
+
+/* A larger block is filled in slices of this size. */
+#define LM_POOL_SLICE_BYTES LM_MIB
+
 struct lm_pool {
 	unsigned references;
 	unsigned nr_targets;	  /* thin-pool targets: more than one during a reload */
@@ -78,6 +90,9 @@ struct lm_pool {
 	GPtrArray *replayed; /* volumes, held until the next commit so that a flush knows of it */
 
 	struct lm_pool_space space;
+	struct lm_pool_blanks blanks;
+	struct lm_scratch slices;
+	void *zeros; /* LM_POOL_MIN_BLOCK of them */
 	bool is_reaping;
 	struct lm_waitq settled; /* woken when is_persisting, is_reaping or is_reclaiming ends */
 };
@@ -171,8 +186,12 @@ uint64_t lm_pool_first_lost_block(const struct lm_pool *pool, const struct lm_vo
 #define LM_POOL_RETRY (-ERESTART)
 
 /* A reserved block is either mapped or given back; call lm_pool_end_reservation() for both. */
-LM_MUST_CHECK int lm_pool_reserve_block(struct lm_pool *pool, lm_block_t *data_block);
+LM_MUST_CHECK int lm_pool_reserve_block(struct lm_pool *pool, lm_block_t *data_block,
+					bool *is_blank);
 void lm_pool_end_reservation(struct lm_pool *pool, lm_block_t data_block, bool is_mapped);
+
+/* Gives back a run that was reserved in the data map itself. */
+void lm_pool_release_blocks(struct lm_pool *pool, struct lm_run run);
 
 /* Whether a write that finds the pool full would fail at once. */
 bool lm_pool_fails_when_full(const struct lm_pool *pool);
@@ -200,6 +219,17 @@ static inline void lm_pool_unpin(struct lm_pool *pool, int pin)
 		lm_waitq_wake_all(&pool->space.unpinned);
 	lm_gate_leave(&pool->pins);
 }
+
+/* blanks.c: free blocks that are known to read as zeros. None of these yields. */
+
+/* Called for each first write that covers only part of its block. */
+void lm_pool_want_blanks(struct lm_pool *pool);
+
+/* Called for every block that is handed out. Tells whether it is blank. */
+bool lm_pool_take_blank(struct lm_pool *pool, lm_block_t block);
+
+/* Called before anything else may change a free block. */
+void lm_pool_forget_blanks(struct lm_pool *pool);
 
 /* operations.c and unmap.c: volumes. */
 

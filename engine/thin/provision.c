@@ -6,14 +6,16 @@
  */
 #include "engine/thin/thin.h"
 
-/* Larger blocks are filled in slices of this size. */
-#define SLICE_BYTES LM_MIB
+/* A request in more pieces of memory than this is copied to be padded. */
+#define MAX_REQUEST_PIECES 16
+#define MAX_PADDING_PIECES (LM_POOL_SLICE_BYTES / LM_POOL_MIN_BLOCK + 1)
 
 struct fill {
 	struct lm_thin *thin;
 	const struct lm_req *req;
 	struct lm_block_run old;
 	lm_block_t data_block;
+	bool is_onto_zeros; /* the new data block is blank */
 };
 
 /* Whether the block read as zeros from this offset on. */
@@ -31,11 +33,9 @@ static int read_old(const struct fill *fill, const struct lm_req *read)
 	return lm_thin_forward(fill->thin, read, fill->old.data_block);
 }
 
-/* Fills a slice of which the request's part, which may be empty, covers only some. */
-static int merge_slice(const struct fill *fill, uint64_t offset, uint64_t length,
-		       const struct lm_req *part)
+static int merge_in_memory(const struct fill *fill, uint64_t offset, uint64_t length,
+			   const struct lm_req *part, uint8_t *memory)
 {
-	g_autofree uint8_t *memory = lm_alloc_aligned(length);
 	struct iovec iov = { memory, length };
 	struct lm_req slice = {
 		.op = LM_READ,
@@ -56,6 +56,52 @@ static int merge_slice(const struct fill *fill, uint64_t offset, uint64_t length
 	return lm_thin_forward(fill->thin, &slice, fill->data_block);
 }
 
+/* Fills a slice of which the request's part, which may be empty, covers only some. */
+static int merge_slice(const struct fill *fill, uint64_t offset, uint64_t length,
+		       const struct lm_req *part)
+{
+	struct lm_scratch *slices = &fill->thin->pool->slices;
+	uint8_t *memory = lm_scratch_take(slices);
+	int r = merge_in_memory(fill, offset, length, part, memory);
+
+	lm_scratch_give(slices, memory);
+	return r;
+}
+
+static size_t describe_zeros(const struct lm_pool *pool, uint64_t length, struct iovec *iov)
+{
+	size_t count = 0;
+
+	for (uint64_t done = 0; done < length; done += LM_POOL_MIN_BLOCK)
+		iov[count++] = (struct iovec){ pool->zeros, MIN(length - done, LM_POOL_MIN_BLOCK) };
+	return count;
+}
+
+/* Fills a slice that was blank with a write and the zeros around it, copying neither. */
+static int pad_slice(const struct fill *fill, uint64_t offset, uint64_t length,
+		     const struct lm_req *part)
+{
+	const struct lm_pool *pool = fill->thin->pool;
+	struct iovec iov[MAX_REQUEST_PIECES + MAX_PADDING_PIECES];
+	uint64_t head = part->offset - offset;
+	size_t covered, count = describe_zeros(pool, head, iov);
+
+	count += lm_buf_slice(part->buf, part->length, iov + count, MAX_REQUEST_PIECES, &covered);
+	if (covered < part->length)
+		return merge_slice(fill, offset, length, part);
+	count += describe_zeros(pool, length - head - part->length, iov + count);
+
+	struct lm_req slice = lm_req_part(part, 0, length, offset);
+
+	slice.buf = (struct lm_buf){ iov, count, 0 };
+	return lm_thin_forward(fill->thin, &slice, fill->data_block);
+}
+
+static bool skips_zeroing(const struct fill *fill)
+{
+	return fill->thin->pool->features & LM_POOL_SKIP_BLOCK_ZEROING;
+}
+
 static int fill_slice(const struct fill *fill, uint64_t offset, uint64_t length)
 {
 	const struct lm_req *req = fill->req;
@@ -69,10 +115,10 @@ static int fill_slice(const struct fill *fill, uint64_t offset, uint64_t length)
 		return lm_thin_forward(fill->thin, &part, fill->data_block);
 	if (!was_blank(fill, offset))
 		return merge_slice(fill, offset, length, &part);
-	if (fill->thin->pool->features & LM_POOL_SKIP_BLOCK_ZEROING)
+	if (fill->is_onto_zeros || skips_zeroing(fill))
 		return part.length ? lm_thin_forward(fill->thin, &part, fill->data_block) : 0;
 	if (part.length > 0 && part.op == LM_WRITE)
-		return merge_slice(fill, offset, length, &part);
+		return pad_slice(fill, offset, length, &part);
 
 	struct lm_req zero = {
 		.op = LM_ZERO, .offset = offset, .length = length, .deadline = req->deadline
@@ -86,18 +132,21 @@ static int fill_block(const struct fill *fill)
 	uint64_t start = lm_round_down(fill->req->offset, block_bytes);
 	int r = 0;
 
-	for (uint64_t done = 0; r == 0 && done < block_bytes; done += SLICE_BYTES)
-		r = fill_slice(fill, start + done, MIN(SLICE_BYTES, block_bytes - done));
+	for (uint64_t done = 0; r == 0 && done < block_bytes; done += LM_POOL_SLICE_BYTES)
+		r = fill_slice(fill, start + done, MIN(LM_POOL_SLICE_BYTES, block_bytes - done));
 	return r;
 }
 
 static int replace_block(struct fill *fill, uint64_t block)
 {
 	struct lm_pool *pool = fill->thin->pool;
-	int r = lm_pool_reserve_block(pool, &fill->data_block);
+	int r = lm_pool_reserve_block(pool, &fill->data_block, &fill->is_onto_zeros);
 	if (r < 0)
 		return r;
 
+	if (fill->req->length < pool->block_bytes && was_blank(fill, block * pool->block_bytes) &&
+	    !skips_zeroing(fill))
+		lm_pool_want_blanks(pool);
 	r = fill_block(fill);
 	if (r == 0)
 		r = lm_pool_begin_change(pool, LM_CHANGE_GROWS, fill->req->deadline);

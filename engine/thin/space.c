@@ -26,7 +26,7 @@ static void warn_if_low(struct lm_pool *pool, uint64_t nr_free)
 	lm_pool_event(pool, LM_EVENT_DATA_LOW, "%" PRIu64 " data blocks are left", nr_free);
 }
 
-int lm_pool_reserve_block(struct lm_pool *pool, lm_block_t *data_block)
+int lm_pool_reserve_block(struct lm_pool *pool, lm_block_t *data_block, bool *is_blank)
 {
 	struct lm_run run = { 0 };
 	int r;
@@ -40,6 +40,7 @@ int lm_pool_reserve_block(struct lm_pool *pool, lm_block_t *data_block)
 	else if ((r = lm_map_reserve(pool->metadata->data_map, 0, 1, &run)) == -ENOSPC)
 		r = LM_POOL_RETRY;
 	pool->space.nr_reserved += r == 0;
+	*is_blank = r == 0 && lm_pool_take_blank(pool, run.first);
 	lm_write_unlock(&pool->lock);
 
 	if (r == 0 || r == LM_POOL_RETRY)
@@ -48,7 +49,7 @@ int lm_pool_reserve_block(struct lm_pool *pool, lm_block_t *data_block)
 	return r;
 }
 
-static void release(struct lm_pool *pool, struct lm_run run)
+void lm_pool_release_blocks(struct lm_pool *pool, struct lm_run run)
 {
 	/* After an abort the map is a new one, in which nothing is reserved or allocated. */
 	if (!lm_pool_can_commit(pool))
@@ -63,7 +64,7 @@ void lm_pool_end_reservation(struct lm_pool *pool, lm_block_t data_block, bool i
 {
 	pool->space.nr_reserved--;
 	if (!is_mapped)
-		release(pool, (struct lm_run){ data_block, 1 });
+		lm_pool_release_blocks(pool, (struct lm_run){ data_block, 1 });
 }
 
 void lm_pool_set_no_space_timeout(struct lm_pool *pool, lm_time_t timeout)
@@ -150,7 +151,7 @@ static int reclaim_run(void *arg)
 			: 0;
 
 	if (pool->nr_aborts == job->nr_aborts)
-		release(pool, job->run);
+		lm_pool_release_blocks(pool, job->run);
 	return r;
 }
 
@@ -219,11 +220,12 @@ static int trim_next_run(struct lm_pool *pool, lm_block_t start, struct lm_run *
 	r = lm_pool_can_commit(pool)
 		    ? lm_map_reserve(pool->metadata->data_map, start, max_discard_blocks(pool), run)
 		    : -EROFS;
+	lm_pool_forget_blanks(pool);
 	lm_write_unlock(&pool->lock);
 
 	if (r == 0) {
 		r = discard(pool, *run);
-		release(pool, *run);
+		lm_pool_release_blocks(pool, *run);
 	} else if (r == -ENOSPC) {
 		r = -ENODATA;
 	}

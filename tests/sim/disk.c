@@ -186,6 +186,7 @@ struct sim_device *sim_add_disk(struct sim *sim, const char *name, uint64_t size
 	device->dev = &disk->dev;
 	device->ram = lm_rig_add_disk(sim->rig, ram_name, size);
 	device->dev->limits = device->ram->limits;
+	device->dev->limits.zeroes_fast = true;
 	lm_rig_add_dev(sim->rig, device->name, device->dev);
 	lm_dev_unref(device->dev);
 
