@@ -1,6 +1,7 @@
 #include "control/overlay.h"
 
 #include <inttypes.h>
+#include <unistd.h>
 
 #include "control/backing.h"
 #include "control/device.h"
@@ -59,49 +60,58 @@ int lm_metadata_prepare(struct lm_call *call, const char *prefix, const char *gi
 	return lm_backing_prepare(call, *word, size, flags, &dev, error);
 }
 
-/* A DEV that cannot be opened lies on nothing; whoever needs it will say why. */
-static bool lies_on(struct lm_call *call, const char *word, const struct lm_dev *kept,
-		    unsigned depth)
+/* -EEXIST, with no error set, if a write to the DEV may land on kept. */
+static int look_for_overlap(struct lm_call *call, const char *word, const struct lm_dev *kept,
+			    GError **error)
 {
 	g_autoptr(lm_record_t) record = NULL;
 	g_autoptr(lm_table_t) table = NULL;
 	struct lm_dev *dev;
+	int r = lm_backing_open(call, word, &dev, error);
 
-	if (depth > LM_MAX_STACK_DEPTH || lm_backing_open(call, word, &dev, NULL) < 0)
-		return false;
-	if (dev == kept)
-		return true;
-	if (word[0] != '@' || lm_record_find(call->catalogue, word + 1, NULL, &record, NULL) < 0 ||
-	    lm_table_parse(record->table, &table, NULL) < 0)
-		return false;
+	if (r < 0 || word[0] != '@' || dev == kept)
+		return r == 0 && dev == kept ? -EEXIST : r;
 
-	for (guint i = 0; i < table->lines->len; i++) {
-		const struct lm_table_line *line = table->lines->pdata[i];
+	/* Stored tables have no cycles, so this ends. */
+	r = lm_record_find(call->catalogue, word + 1, NULL, &record, error);
+	if (r == 0)
+		r = lm_table_parse(record->table, &table, error);
+	if (r < 0)
+		return r;
 
-		for (guint j = 0; j < line->devs->len; j++) {
-			const struct lm_table_dev *used = line->devs->pdata[j];
+	g_autoptr(GPtrArray) devs = lm_table_devs(table);
+	for (guint i = 0; r == 0 && i < devs->len; i++) {
+		const struct lm_table_dev *used = devs->pdata[i];
 
-			if ((used->roles & LM_ROLE_WRITTEN) &&
-			    lies_on(call, used->word, kept, depth + 1))
-				return true;
-		}
+		if (used->roles & LM_ROLE_WRITTEN)
+			r = look_for_overlap(call, used->word, kept, error);
 	}
-	return false;
+	return r;
 }
 
 int lm_guard_apart(struct lm_call *call, const char *overwritten, const char *kept, GError **error)
 {
+	g_autofree char *overwritten_shown = lm_word_public(overwritten);
+	g_autofree char *kept_shown = lm_word_public(kept);
+	g_autoptr(GError) failure = NULL;
 	struct lm_dev *kept_dev;
 	int r = lm_backing_open(call, kept, &kept_dev, error);
 
-	if (r < 0 || !lies_on(call, overwritten, kept_dev, 0))
+	/* A file that is yet to be made lies on nothing. */
+	if (r < 0 ||
+	    (lm_word_is_path(overwritten) && access(overwritten, F_OK) < 0 && errno == ENOENT))
 		return r;
 
-	g_autofree char *overwritten_shown = lm_word_public(overwritten);
-	g_autofree char *kept_shown = lm_word_public(kept);
-
-	return lm_fail(error, EINVAL, "writing to %s would overwrite %s: name another device",
-		       overwritten_shown, kept_shown);
+	r = look_for_overlap(call, overwritten, kept_dev, &failure);
+	if (failure)
+		return lm_fail(error, -r,
+			       "cannot tell whether writing to %s would overwrite %s: %s",
+			       overwritten_shown, kept_shown, failure->message);
+	if (r < 0)
+		return lm_fail(error, EINVAL,
+			       "writing to %s would overwrite %s: name another device",
+			       overwritten_shown, kept_shown);
+	return 0;
 }
 
 int lm_guard_all_writers(struct lm_call *call, const char *word, GError **error)

@@ -230,3 +230,12 @@ def test_era_on_a_clone_from_nbd_onto_a_thin_volume(lunmap):
     assert lunmap.json("volume show tank/vm")["mapped"] == len(DATA)
     lunmap("era disable vm")
     assert lunmap("dm table vm") == f"0 {SIZE // 512} linear @tank/vm 0\n"
+
+
+def test_a_destination_that_cannot_be_traced_is_refused(served):
+    image = served.file("old.img", MIB, b"precious")
+    served("dm create d --table '0 2048 linear old.img 0'")
+    image = image.rename("new.img")
+    refusal = served.fails("clone create c --source new.img --dest @d --force")
+    assert "cannot tell whether writing to @d would overwrite" in refusal
+    assert image.read_bytes().startswith(b"precious")
