@@ -294,20 +294,50 @@ static int set_first_size(int fd, uint64_t size, bool preallocate)
 	return r == 0 && fsync(fd) < 0 ? -errno : r;
 }
 
-int lm_file_create(const char *path, uint64_t size, bool preallocate, GError **error)
+/* The file gets its name last, so that a process which dies leaves none that is too short. */
+static int create_whole(const char *path, uint64_t size, bool preallocate)
+{
+	g_autofree char *parent = g_path_get_dirname(path);
+	int fd = open(parent, O_RDWR | O_TMPFILE | O_CLOEXEC, 0600);
+	if (fd < 0)
+		return -EOPNOTSUPP;
+
+	g_autofree char *link = g_strdup_printf("/proc/self/fd/%d", fd);
+	int r = set_first_size(fd, size, preallocate);
+
+	if (r == 0 && linkat(AT_FDCWD, link, AT_FDCWD, path, AT_SYMLINK_FOLLOW) < 0)
+		r = errno == EEXIST ? -EEXIST : -EOPNOTSUPP;
+	/* Its count of links has changed too. */
+	if (r == 0 && fsync(fd) < 0) {
+		r = -errno;
+		unlink(path);
+	}
+	close(fd);
+	return r;
+}
+
+static int create_in_place(const char *path, uint64_t size, bool preallocate)
 {
 	int fd = open(path, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
 	if (fd < 0)
-		return lm_fail_errno(error, -errno, "cannot create %s", path);
+		return -errno;
 
 	int r = set_first_size(fd, size, preallocate);
 
 	close(fd);
-	if (r == 0)
-		r = sync_parent(path);
-	if (r < 0) {
+	if (r < 0)
 		unlink(path);
-		return lm_fail_errno(error, r, "cannot create %s", path);
-	}
-	return 0;
+	return r;
+}
+
+int lm_file_create(const char *path, uint64_t size, bool preallocate, GError **error)
+{
+	int r = access(path, F_OK) == 0 ? -EEXIST : create_whole(path, size, preallocate);
+
+	/* NFS, for one, has no files without a name. */
+	if (r == -EOPNOTSUPP)
+		r = create_in_place(path, size, preallocate);
+	if (r == 0 && (r = sync_parent(path)) < 0)
+		unlink(path);
+	return r < 0 ? lm_fail_errno(error, r, "cannot create %s", path) : 0;
 }

@@ -20,6 +20,7 @@ LM_MUST_CHECK int lm_file_open(struct lm_loop *loop, const char *path, unsigned 
 
 /*
  * Durably creates a file of mode 0600 that reads as zeros. -EEXIST if path exists. It is sparse
- * unless preallocate is set. Blocks the thread. A failure leaves no file behind.
+ * unless preallocate is set. Blocks the thread. A failure leaves no file behind, and where the
+ * file system has O_TMPFILE, a kill leaves none or the whole.
  */
 LM_MUST_CHECK int lm_file_create(const char *path, uint64_t size, bool preallocate, GError **error);

@@ -25,6 +25,7 @@ TABLE = "dm create db --table '0 256 linear first 0'"
 CASES = {
     POOL[0]: ["init"],
     "pool grow tank 8M --metadata-size 512K": VOLUME,
+    "pool adopt tank --data data": [*CHANGED, "pool remove tank --force"],
     "volume create tank/b 128K": VOLUME,
     "volume snapshot tank/a b tank/a c": VOLUME,
     "volume delete tank/a": CHANGED,
@@ -137,10 +138,6 @@ def test_a_killed_command_needs_no_help(alone: Lunmap, killer: Path, command: st
             alone(command)
             found = observe(alone)
         elif was_killed and found == before:
-            # A file that was only just made is not yet known to be lunmap's, so it stays.
-            for path in alone.directory.iterdir():
-                if path.is_file() and path.stat().st_size == 0:
-                    path.unlink()
             alone(command)
             found = observe(alone)
         assert found == after, step
