@@ -427,12 +427,7 @@ int lm_device_run_background(struct lm_call *call, const char *name, GError **er
 	g_autoptr(lm_record_t) record = NULL;
 	g_autoptr(lm_plan_t) plan = NULL;
 	struct lm_mapped *mapped;
-	int r = lm_call_lock(call, name, error);
-
-	if (r == 0)
-		r = lm_device_activate(call, name, &mapped, error);
-	if (r == 0)
-		r = lm_record_find(call->catalogue, name, NULL, &record, error);
+	int r = lm_device_lock_active(call, name, &record, &mapped, error);
 	if (r < 0)
 		return r;
 

@@ -10,6 +10,7 @@
 #include "control/device.h"
 #include "control/identity.h"
 #include "control/names.h"
+#include "control/owner.h"
 #include "control/plan.h"
 
 G_GNUC_PRINTF(2, 3) static void say(json_t *lines, const char *format, ...)
@@ -22,23 +23,6 @@ G_GNUC_PRINTF(2, 3) static void say(json_t *lines, const char *format, ...)
 
 	g_autofree char *valid = g_utf8_make_valid(text, -1);
 	json_array_append_new(lines, json_string(valid));
-}
-
-/* What an owner would do on finding this catalogue after a crash. */
-static int drop_unfinished(struct lm_catalogue *catalogue, GError **error)
-{
-	static const char *const STATEMENTS[] = {
-		"DELETE FROM devices WHERE NOT complete",
-		"DELETE FROM devices WHERE instr(name, ':') AND substr(name, 1, instr(name, ':') - "
-		"1) "
-		"NOT IN (SELECT name FROM devices)",
-		"DELETE FROM files WHERE NOT settled",
-	};
-	int r = 0;
-
-	for (size_t i = 0; r == 0 && i < G_N_ELEMENTS(STATEMENTS); i++)
-		r = lm_sql(catalogue, NULL, error, STATEMENTS[i], "");
-	return r;
 }
 
 static int check_entry(struct lm_call *call, const struct lm_record *device, GError **error)
@@ -324,8 +308,10 @@ int lm_config_review(struct lm_review *review, GError **error)
 {
 	struct lm_catalogue *catalogue = review->call->catalogue;
 	g_autoptr(json_t) pools = NULL;
-	int r = drop_unfinished(catalogue, error);
+	int r = lm_unfinished_drop(catalogue, error);
 
+	if (r == 0)
+		r = lm_sql(catalogue, NULL, error, "DELETE FROM files WHERE NOT settled", "");
 	if (r == 0)
 		r = check_entries(review->call, error);
 	if (r == 0)

@@ -38,7 +38,7 @@ static void unfold(json_t *row)
 static int read_table(struct lm_catalogue *catalogue, const char *name, json_t *tables,
 		      GError **error)
 {
-	g_autofree char *sql = g_strdup_printf("SELECT * FROM \"%s\"", name);
+	g_autofree char *sql = g_strdup_printf("SELECT * FROM \"%s\" ORDER BY 1", name);
 	json_t *rows = NULL;
 	int r = lm_sql(catalogue, &rows, error, sql, "");
 

@@ -141,6 +141,16 @@ int lm_device_lock(struct lm_call *call, const char *name, const char *kind,
 	return r < 0 ? r : lm_record_find(call->catalogue, name, kind, record, error);
 }
 
+int lm_device_lock_active(struct lm_call *call, const char *name, struct lm_record **record,
+			  struct lm_mapped **mapped, GError **error)
+{
+	int r = lm_call_lock(call, name, error);
+
+	if (r == 0)
+		r = lm_device_activate(call, name, mapped, error);
+	return r < 0 ? r : lm_record_find(call->catalogue, name, NULL, record, error);
+}
+
 int lm_device_load_plan(struct lm_call *call, const struct lm_record *record, struct lm_plan *plan,
 			unsigned flags, GError **error)
 {
@@ -212,12 +222,8 @@ int lm_device_message(struct lm_call *call, const char *name, uint64_t offset, c
 {
 	g_autoptr(lm_record_t) record = NULL;
 	struct lm_mapped *mapped;
-	int r = lm_call_lock(call, name, error);
+	int r = lm_device_lock_active(call, name, &record, &mapped, error);
 
-	if (r == 0)
-		r = lm_device_activate(call, name, &mapped, error);
-	if (r == 0)
-		r = lm_record_find(call->catalogue, name, NULL, &record, error);
 	for (const struct lm_feature *const *feature = lm_features; r == 0 && *feature; feature++)
 		if ((*feature)->before_message)
 			r = (*feature)->before_message(call, record, text, error);

@@ -21,6 +21,11 @@ LM_MUST_CHECK int lm_device_lock(struct lm_call *call, const char *name, const c
 LM_MUST_CHECK int lm_device_activate(struct lm_call *call, const char *name,
 				     struct lm_mapped **mapped, GError **error);
 
+/* Locks and activates it, and reads its record as activation has left it. */
+LM_MUST_CHECK int lm_device_lock_active(struct lm_call *call, const char *name,
+					struct lm_record **record, struct lm_mapped **mapped,
+					GError **error);
+
 /* Activates it, then runs lm_mapped_with_target(). fn may set *error, through arg. */
 LM_MUST_CHECK int lm_device_with_target(struct lm_call *call, const char *name,
 					const struct lm_target_type *type,

@@ -124,6 +124,15 @@ static int recover_devices(struct lm_call *call, GError **error)
 	return r;
 }
 
+int lm_unfinished_drop(struct lm_catalogue *catalogue, GError **error)
+{
+	return lm_sql(
+		catalogue, NULL, error,
+		"DELETE FROM devices WHERE NOT complete OR (instr(name, ':') AND substr(name, 1, "
+		"instr(name, ':') - 1) NOT IN (SELECT name FROM devices WHERE complete))",
+		"");
+}
+
 static int recover(struct lm_control *control, GError **error)
 {
 	g_autoptr(json_t) last = NULL;
@@ -137,13 +146,7 @@ static int recover(struct lm_control *control, GError **error)
 	lm_call_begin(&call, control, 0, NULL);
 	r = lm_files_follow(control, error);
 	if (r == 0)
-		r = lm_sql(call.catalogue, NULL, error, "DELETE FROM devices WHERE NOT complete",
-			   "");
-	if (r == 0)
-		r = lm_sql(call.catalogue, NULL, error,
-			   "DELETE FROM devices WHERE instr(name, ':') AND substr(name, 1, "
-			   "instr(name, ':') - 1) NOT IN (SELECT name FROM devices)",
-			   "");
+		r = lm_unfinished_drop(call.catalogue, error);
 	if (r == 0)
 		r = lm_intents_recover(&call, NULL, error);
 	if (r == 0) {

@@ -75,6 +75,9 @@ void lm_call_unlock(struct lm_call *call, const char *name, bool was_held);
 /* Takes over a reference, and drops it when the call ends. */
 struct lm_dev *lm_call_keep(struct lm_call *call, struct lm_dev *dev);
 
+/* Forgets the devices whose making was cut short, and the parts of none. */
+LM_MUST_CHECK int lm_unfinished_drop(struct lm_catalogue *catalogue, GError **error);
+
 /* Recovers the stale intents of a device or, with NULL, those that have none. */
 LM_MUST_CHECK int lm_intents_recover(struct lm_call *call, const struct lm_record *device,
 				     GError **error);

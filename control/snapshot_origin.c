@@ -32,13 +32,20 @@ char *lm_origin_merged_store(const struct lm_record *layer)
 	return store || !layer->pending_table ? store : lm_table_word(layer->pending_table, 1);
 }
 
+/* Who names the part beneath the origin's layer. */
+static int find_users(struct lm_call *call, const struct lm_record *origin, json_t **users,
+		      GError **error)
+{
+	g_autofree char *word = lm_origin_word(origin);
+
+	return lm_record_users(call->catalogue, word, users, error);
+}
+
 int lm_origin_snapshots(struct lm_call *call, const struct lm_record *origin, GPtrArray **names,
 			GError **error)
 {
-	g_autofree char *word = lm_origin_word(origin);
 	g_autoptr(json_t) users = NULL;
-
-	int r = lm_record_users(call->catalogue, word, &users, error);
+	int r = find_users(call, origin, &users, error);
 	if (r < 0)
 		return r;
 
@@ -205,10 +212,8 @@ static int end_merge(struct lm_call *call, const struct lm_record *origin,
 
 static int pop_if_idle(struct lm_call *call, const struct lm_record *origin, GError **error)
 {
-	g_autofree char *word = lm_origin_word(origin);
 	g_autoptr(json_t) users = NULL;
-
-	int r = lm_record_users(call->catalogue, word, &users, error);
+	int r = find_users(call, origin, &users, error);
 	if (r < 0)
 		return r;
 
