@@ -5,6 +5,7 @@ import subprocess
 from pathlib import Path
 
 from conftest import KIB, MIB, Lunmap, wait_until
+from test_owner import ask, connect, request
 
 
 def allocated(path: Path) -> int:
@@ -168,3 +169,16 @@ def test_remove_destroys_only_what_it_is_told_to(lunmap: Lunmap) -> None:
     lunmap("pool create tank --data data --force")
     lunmap("pool remove tank --delete-files")
     assert list(lunmap.directory.glob("data*")) == []
+
+
+def test_metadata_that_lunmap_sized_doubles_before_it_is_full(served: Lunmap) -> None:
+    served("pool create tank --data data --size 16M")
+    first = served.json("pool show tank")["metadata_size"]
+    # Each thin device takes a block. Three quarters of them pass the mark, and leave the reserve.
+    with connect(served) as stream:
+        for number in range(first // (4 * KIB) * 3 // 4):
+            message = request("dm.message", name="tank", sector=0, text=f"create_thin {number}")
+            assert "result" in ask(stream, message)
+    wait_until(lambda: served.json("pool show tank")["metadata_size"] == 2 * first)
+    assert allocated(served.directory / "data.meta") >= 2 * first
+    assert served("pool check tank") == "tank: clean\n"
