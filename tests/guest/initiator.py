@@ -2,6 +2,7 @@
 
 import ctypes
 import itertools
+import select
 import struct
 import time
 from ctypes import POINTER, c_char_p, c_int, c_size_t, c_ubyte, c_uint, c_void_p
@@ -73,14 +74,26 @@ class Initiator:
         if mutual:
             libiscsi.iscsi_set_target_username_pwd(self.context, *map(str.encode, mutual))
         self._check(libiscsi.iscsi_connect_sync(self.context, portal.encode()) == 0)
-        self._check(libiscsi.iscsi_login_sync(self.context) == 0)
+        try:
+            self._check(libiscsi.iscsi_login_sync(self.context) == 0)
+        except ConnectionError:
+            # Linux 6.1 lets a login that is left half done hold up its target for ever.
+            libiscsi.iscsi_disconnect(self.context)
+            raise
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        libiscsi.iscsi_logout_sync(self.context)
+        if not self.is_cut_off():
+            libiscsi.iscsi_logout_sync(self.context)
         libiscsi.iscsi_destroy_context(self.context)
+
+    def is_cut_off(self) -> bool:
+        """Whether the target has closed the connection."""
+        poll = select.poll()
+        poll.register(libiscsi.iscsi_get_fd(self.context), select.POLLRDHUP)
+        return bool(poll.poll(0))
 
     def _check(self, succeeded: bool) -> None:
         if not succeeded:
