@@ -9,6 +9,9 @@ add_executable(lunmap-bench ${native} ${tests}/engine/rig.c ${tests}/handler/sim
 target_include_directories(lunmap-bench PRIVATE ${tests}/engine ${tests}/handler)
 target_link_libraries(lunmap-bench PRIVATE lm_handler lm_engine lm_support)
 
+# So that a profile can tell the simulated kernel's instructions from the handler's.
+target_compile_options(lunmap-bench PRIVATE -fno-lto)
+
 file(GLOB passthrough CONFIGURE_DEPENDS passthrough/*.c)
 if(passthrough)
   add_library(handler_passthrough MODULE ${passthrough})

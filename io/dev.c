@@ -54,12 +54,8 @@ static bool is_valid_range(struct lm_dev *dev, uint64_t offset, uint64_t length)
 	return (offset | length) % LM_SECTOR == 0 && offset <= size && length <= size - offset;
 }
 
-static int submit_here(void *arg)
+static inline int submit_here(struct lm_dev *dev, const struct lm_req *req)
 {
-	const struct dev_call *call = arg;
-	struct lm_dev *dev = call->dev;
-	const struct lm_req *req = call->req;
-
 	if (req->op == LM_FLUSH)
 		return dev->ops->submit(dev, req);
 	if (!is_valid_range(dev, req->offset, req->length))
@@ -73,13 +69,24 @@ static int submit_here(void *arg)
 	return dev->ops->submit(dev, req);
 }
 
+static int submit_for_caller(void *arg)
+{
+	const struct dev_call *call = arg;
+
+	return submit_here(call->dev, call->req);
+}
+
+/* Not inlined, so that the usual way needs no stack frame. */
+G_GNUC_NO_INLINE static int submit_elsewhere(struct lm_dev *dev, const struct lm_req *req)
+{
+	return lm_loop_call(dev->loop, submit_for_caller,
+			    &(struct dev_call){ .dev = dev, .req = req });
+}
+
 int lm_dev_submit(struct lm_dev *dev, const struct lm_req *req)
 {
-	struct dev_call call = { .dev = dev, .req = req };
-
-	if (G_LIKELY(lm_loop_current() == dev->loop))
-		return submit_here(&call);
-	return lm_loop_call(dev->loop, submit_here, &call);
+	return G_LIKELY(lm_loop_current() == dev->loop) ? submit_here(dev, req)
+							: submit_elsewhere(dev, req);
 }
 
 struct queued_req {

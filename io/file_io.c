@@ -160,11 +160,11 @@ static bool is_aligned(struct lm_file_alignment alignment, uint64_t offset, cons
 	return !(addresses & (alignment.memory - 1)) && !(lengths & (alignment.block - 1));
 }
 
-static int move(struct lm_file *file, const struct lm_req *req)
+static int move_in_pieces(struct lm_file *file, const struct lm_req *req, uint64_t done)
 {
 	struct iovec iov[IOV_MAX];
 
-	for (uint64_t done = 0; done < req->length;) {
+	while (done < req->length) {
 		struct lm_req rest = lm_req_part(req, done, req->length - done, req->offset + done);
 		size_t covered;
 		size_t count = lm_buf_slice(rest.buf, MIN(rest.length, MAX_CALL_BYTES), iov,
@@ -182,6 +182,20 @@ static int move(struct lm_file *file, const struct lm_req *req)
 		done += (uint64_t)moved;
 	}
 	return 0;
+}
+
+/* Most requests are one aligned piece of memory, which goes to the kernel as it is. */
+static int move(struct lm_file *file, const struct lm_req *req)
+{
+	const struct iovec *iov = req->buf.iov;
+	bool is_plain = req->buf.skip == 0 && iov->iov_len == req->length &&
+			req->length <= MAX_CALL_BYTES &&
+			is_aligned(file->alignment, req->offset, iov, 1);
+	int moved = is_plain ? move_some(file, req, iov, 1) : 0;
+
+	if (moved < 0)
+		return moved;
+	return (uint64_t)moved == req->length ? 0 : move_in_pieces(file, req, (uint64_t)moved);
 }
 
 static int lock_blocks(struct lm_file *file, struct lm_range_hold *hold, const struct lm_req *req)

@@ -16,6 +16,7 @@ enum {
 	MAX_PREFETCHES = 32,
 	MAX_WRITES = 32,
 	MAX_PAGES_PER_WRITE = 64,
+	SHORTCUTS = 1024,
 };
 
 enum state {
@@ -33,7 +34,8 @@ struct entry {
 	int load_result;
 	unsigned holds;
 	bool is_dropped;
-	uint64_t born; /* the generation in which it was created; 0 if it was read */
+	uint64_t born;	   /* the generation in which it was created; 0 if it was read */
+	uint64_t moved_at; /* the cache's nr_moves, when it last went to the end of a list */
 	struct lm_list link;
 	struct lm_waitq loaded;
 };
@@ -41,10 +43,11 @@ struct entry {
 struct lm_cache {
 	struct lm_dev *dev;
 	size_t limit;
-	GHashTable *entries; /* by address */
+	GHashTable *entries;		    /* by address */
+	struct entry *shortcuts[SHORTCUTS]; /* to the last one found, by the address's low bits */
 	struct lm_list clean, changed, sealed, unused;
 	size_t nr_changed;
-	uint64_t generation;
+	uint64_t generation, nr_moves;
 	bool may_spill;
 	GPtrArray *slabs;
 	unsigned nr_prefetches;
@@ -90,7 +93,12 @@ static struct entry *entry_of(struct lm_list *link)
 
 static struct entry *find(struct lm_cache *cache, lm_block_t address)
 {
-	return g_hash_table_lookup(cache->entries, GSIZE_TO_POINTER(address));
+	struct entry **shortcut = &cache->shortcuts[address % SHORTCUTS];
+
+	/* An entry's memory lasts as long as the cache, so a stale shortcut is safe to look at. */
+	if (!*shortcut || (*shortcut)->page.address != address || (*shortcut)->is_dropped)
+		*shortcut = g_hash_table_lookup(cache->entries, GSIZE_TO_POINTER(address));
+	return *shortcut;
 }
 
 static void move_to(struct entry *entry, enum state state, struct lm_list *list)
@@ -98,6 +106,7 @@ static void move_to(struct entry *entry, enum state state, struct lm_list *list)
 	entry->cache->nr_changed += (state == CHANGED);
 	entry->cache->nr_changed -= (entry->state == CHANGED);
 	entry->state = state;
+	entry->moved_at = ++entry->cache->nr_moves;
 	lm_list_remove(&entry->link);
 	lm_list_append(list, &entry->link);
 }
@@ -180,7 +189,7 @@ static void load(struct entry *entry)
 	if (entry->load_result < 0)
 		drop(entry);
 	else if (!entry->is_dropped)
-		lm_list_append(&cache->clean, &entry->link);
+		move_to(entry, CLEAN, &cache->clean);
 	lm_waitq_wake_all(&entry->loaded);
 }
 
@@ -211,7 +220,8 @@ int lm_cache_read(struct lm_cache *cache, lm_block_t address, const struct lm_bl
 
 	if (entry) {
 		entry->holds++;
-		if (entry->state == CLEAN)
+		/* In the newest quarter it is safe from eviction where it is. */
+		if (entry->state == CLEAN && cache->nr_moves - entry->moved_at > cache->limit / 4)
 			move_to(entry, CLEAN, &cache->clean);
 		while (entry->state == LOADING)
 			lm_waitq_wait(&entry->loaded);

@@ -66,7 +66,11 @@ void lm_node_prefetch_children(struct lm_cache *cache, uint8_t *node, uint32_t i
 uint32_t lm_node_search(const uint8_t *node, uint64_t key)
 {
 	uint32_t low = 0, high = lm_node_count(node);
+	/* Where keys have no gaps, as in a volume that is in use, the first tells the place. */
+	uint64_t guess = key - lm_node_key(node, 0);
 
+	if (guess < high && lm_node_key(node, guess) == key)
+		return guess;
 	while (low < high) {
 		uint32_t middle = (low + high) / 2;
 

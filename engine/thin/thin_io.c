@@ -208,9 +208,31 @@ static int do_side_by_side(struct lm_thin *thin, const struct lm_req *req)
 	return r < 0 ? r : failure < 0 ? failure : jobs_result;
 }
 
+static bool is_within_block(const struct lm_thin *thin, const struct lm_req *req)
+{
+	return bytes_in_blocks(thin, req->offset, req->length, 1) == req->length;
+}
+
+/* The commonest request of all needs no plan. */
+static int read_within_block(struct lm_thin *thin, const struct lm_req *req)
+{
+	struct lm_block_run run;
+	int pin = lm_pool_pin(thin->pool, req->deadline);
+	if (pin < 0)
+		return pin;
+
+	int r = lm_thin_lookup(thin, req->offset, req->length, &run);
+	bool is_unmapped = r == 0 && run.state == LM_UNMAPPED;
+
+	if (r == 0 && !is_unmapped)
+		r = lm_thin_forward(thin, req, run.data_block);
+	lm_pool_unpin(thin->pool, pin);
+	return is_unmapped ? lm_thin_read_backing(thin, req) : r;
+}
+
 static int transfer(struct lm_thin *thin, const struct lm_req *req)
 {
-	if (bytes_in_blocks(thin, req->offset, req->length, 1) == req->length)
+	if (is_within_block(thin, req))
 		return do_in_order(&(struct job){ thin, *req, NULL });
 	return do_side_by_side(thin, req);
 }
@@ -309,7 +331,8 @@ int lm_thin_submit(struct lm_thin *thin, const struct lm_req *req)
 	int r;
 
 	if (req->op == LM_READ)
-		return transfer(thin, req);
+		return is_within_block(thin, req) ? read_within_block(thin, req)
+						  : do_side_by_side(thin, req);
 	if (req->op == LM_FLUSH)
 		return thin->target.dev.read_only ? 0 : flush(thin, req);
 

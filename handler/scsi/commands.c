@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "handler/scsi/geometry.h"
+#include "io/endian.h"
 
 #define SERVICE_ACTION_MASK 0x1f
 
@@ -113,14 +114,32 @@ static const struct lm_command *find(const struct lm_scsi_unit *unit, uint8_t op
 enum lm_sense lm_command_find(struct lm_task *task, const struct lm_command **command)
 {
 	const uint8_t *cdb = task->cdb;
-	const struct lm_command *found = find(task->unit, cdb[0], cdb[1] & SERVICE_ACTION_MASK);
+	const struct lm_command *found = task->unit->last_command;
 
+	if (found && found->usage[0] == cdb[0] && !(found->flags & (ACTION | LM_THIN_ONLY))) {
+		*command = found;
+		return LM_SENSE_NONE;
+	}
+
+	found = find(task->unit, cdb[0], cdb[1] & SERVICE_ACTION_MASK);
 	if (!found && find(task->unit, cdb[0], -1))
 		return lm_task_bad_cdb(task, 1);
 	if (!found || !found->run)
 		return LM_SENSE_INVALID_OPCODE;
-	*command = found;
+	*command = task->unit->last_command = found;
 	return LM_SENSE_NONE;
+}
+
+/* The first byte with a bit that the usage map lacks, which is never the operation code. */
+static unsigned first_stray_byte(const uint8_t *cdb, const uint8_t *usage)
+{
+	for (unsigned at = 0; at < LM_SCSI_CDB_MAX; at += sizeof(uint64_t)) {
+		uint64_t stray = lm_get_le64(cdb + at) & ~lm_get_le64(usage + at);
+
+		if (stray)
+			return at + __builtin_ctzll(stray) / 8;
+	}
+	return LM_SCSI_CDB_MAX;
 }
 
 enum lm_sense lm_command_check_cdb(struct lm_task *task, const struct lm_command *command)
@@ -130,10 +149,10 @@ enum lm_sense lm_command_check_cdb(struct lm_task *task, const struct lm_command
 		LINK = 0x01
 	};
 	unsigned control = lm_cdb_length(task->cdb[0]) - 1;
+	unsigned stray = first_stray_byte(task->cdb, command->usage);
 
-	for (unsigned byte = 1; byte < control; byte++)
-		if (task->cdb[byte] & ~command->usage[byte])
-			return lm_task_bad_cdb(task, byte);
+	if (stray < control)
+		return lm_task_bad_cdb(task, stray);
 	if (task->cdb[control] & (NACA | LINK))
 		return lm_task_bad_cdb(task, control);
 	return LM_SENSE_NONE;

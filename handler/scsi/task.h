@@ -44,7 +44,8 @@ struct lm_scsi_unit {
 	struct lm_dev *dev; /* NULL while it is unavailable */
 	struct lm_scsi_config config;
 	struct lm_scsi_memory *memory;
-	struct lm_range_lock *ranges; /* in bytes; one for all units on dev */
+	const struct lm_command *last_command; /* the next is likely to be the same */
+	struct lm_range_lock *ranges;	       /* in bytes; one for all units on dev */
 
 	uint64_t announced_low_space_count;
 	bool is_below_own_threshold;

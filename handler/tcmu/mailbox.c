@@ -69,8 +69,8 @@ struct entry {
 };
 
 /* Reads the entry at position, which must end by limit. Entries never wrap. */
-static bool read_entry(const struct lm_mailbox *mailbox, uint32_t position, uint32_t limit,
-		       struct entry *entry)
+static inline bool read_entry(const struct lm_mailbox *mailbox, uint32_t position, uint32_t limit,
+			      struct entry *entry)
 {
 	if (!is_position(mailbox, position) || !is_position(mailbox, limit))
 		return false;
@@ -108,8 +108,12 @@ static bool copy_cdb(const struct lm_mailbox *mailbox, const struct entry *entry
 
 	if (at >= entry->length)
 		return false;
+	if (entry->length - at >= LM_SCSI_CDB_MAX) {
+		memcpy(cdb, (const uint8_t *)request + at, LM_SCSI_CDB_MAX);
+		return true;
+	}
 	memset(cdb, 0, LM_SCSI_CDB_MAX);
-	memcpy(cdb, (const uint8_t *)request + at, MIN(entry->length - at, LM_SCSI_CDB_MAX));
+	memcpy(cdb, (const uint8_t *)request + at, entry->length - at);
 	return true;
 }
 
