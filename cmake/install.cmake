@@ -32,4 +32,4 @@ install(FILES config/completion/lunmap.bash
 install(FILES config/completion/lunmap.zsh DESTINATION ${LM_ZSH_DIR} RENAME _lunmap)
 
 install(FILES README.md TYPE DOC)
-install(DIRECTORY docs TYPE DOC)
+install(DIRECTORY docs config/prometheus TYPE DOC)

@@ -141,6 +141,7 @@ void lm_system_log(int priority, const char *device, const char *text)
 
 static const struct lm_method methods[] = {
 	{ "events", events_method, LM_METHOD_LOOKS },
+	{ "metrics", lm_metrics_method, LM_METHOD_LOOKS },
 	{ 0 },
 };
 

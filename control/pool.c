@@ -151,7 +151,7 @@ static double percent(uint64_t part, uint64_t whole)
 	return whole ? 100.0 * (double)part / (double)whole : 0;
 }
 
-static json_t *describe_usage(const struct lm_pool_info *info)
+json_t *lm_pool_describe_usage(const struct lm_pool_info *info)
 {
 	static const char *const MODES[] = {
 		[LM_POOL_WRITABLE] = "rw",
@@ -173,7 +173,7 @@ static json_t *describe_usage(const struct lm_pool_info *info)
 		(json_int_t)info->transaction_id, "pending_deletes", info->pending_deletes);
 }
 
-static json_t *describe_settings(const struct lm_record *pool, const struct lm_pool_table *table)
+json_t *lm_pool_describe_settings(const struct lm_record *pool, const struct lm_pool_table *table)
 {
 	g_autofree char *data = lm_word_public(table->data);
 	g_autofree char *metadata = lm_word_public(table->metadata);
@@ -204,12 +204,12 @@ static json_t *describe(struct lm_call *call, const struct lm_record *pool)
 		r = lm_pool_table_read(pool, &table, &error);
 	}
 	if (r == 0) {
-		json_object_update_new(out, describe_settings(pool, &table));
+		json_object_update_new(out, lm_pool_describe_settings(pool, &table));
 		call->loop = NULL;
 		r = lm_pool_read_info(call, pool->name, &info, &error);
 	}
 	json_object_update_new(
-		out, r == 0 ? describe_usage(&info)
+		out, r == 0 ? lm_pool_describe_usage(&info)
 			    : json_pack("{ss ss}", "mode", "unavailable", "error", error->message));
 	return out;
 }

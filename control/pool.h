@@ -44,6 +44,10 @@ LM_MUST_CHECK int lm_with_pool(struct lm_call *call, const char *name,
 LM_MUST_CHECK int lm_pool_read_info(struct lm_call *call, const char *name,
 				    struct lm_pool_info *info, GError **error);
 
+/* The members of an entry of `pool list` that its target knows, and those that its record does. */
+json_t *lm_pool_describe_usage(const struct lm_pool_info *info);
+json_t *lm_pool_describe_settings(const struct lm_record *pool, const struct lm_pool_table *table);
+
 /* How many volumes it has, and the sum of their sizes. */
 LM_MUST_CHECK int lm_pool_count_volumes(struct lm_call *call, const char *name, uint64_t *count,
 					uint64_t *bytes, GError **error);

@@ -4,6 +4,7 @@
 
 #include "control/backing.h"
 #include "control/device.h"
+#include "control/monitor.h"
 #include "control/names.h"
 #include "control/pool.h"
 
@@ -201,9 +202,14 @@ static int grow_if_needed(struct lm_call *call, const char *name, bool is_metada
 		return 0;
 
 	r = grow(call, pool, &table, size, needs_metadata ? 2 * metadata_bytes : 0, error);
-	if (r == 0)
-		g_message("%s: grown to %s", name, lm_size_format(size).text);
-	return r;
+	if (r < 0)
+		return r;
+
+	g_autofree char *news = size == pool->size
+					? g_strdup("its metadata has grown")
+					: g_strconcat("grown to ", lm_size_format(size).text, NULL);
+	lm_call_notice(call, pool, news);
+	return 0;
 }
 
 int lm_pool_react(struct lm_call *call, const struct lm_record *device, enum lm_event event,

@@ -11,12 +11,12 @@ from conftest import TIMEOUT, wait_until
 class Nbdkit(AbstractContextManager):
     """Serves a file. It can be stopped and started again at the same address."""
 
-    def __init__(self, file: Path, *options: str) -> None:
+    def __init__(self, file: Path, *options: str, parameters: tuple[str, ...] = ()) -> None:
         self.socket = file.with_suffix(".sock")
         self.url = f"nbd+unix:///?socket={self.socket}"
         self.ready = file.with_suffix(".pid")
         self.argv = ["nbdkit", "-f", "--exit-with-parent", "-U", self.socket, "-P", self.ready]
-        self.argv += [*options, "file", file]
+        self.argv += [*options, "file", file, *parameters]
         self.start()
 
     def start(self) -> None:
