@@ -12,8 +12,8 @@
 
 extern const struct lm_command_group lm_pool_commands, lm_volume_commands, lm_disk_commands,
 	lm_snapshot_commands, lm_era_commands, lm_clone_commands, lm_dm_commands, lm_copy_commands,
-	lm_serve_commands, lm_export_commands, lm_events_commands, lm_metrics_commands,
-	lm_doctor_commands;
+	lm_serve_commands, lm_config_commands, lm_export_commands, lm_events_commands,
+	lm_metrics_commands, lm_doctor_commands;
 
 static const struct lm_command init_command[] = {
 	{
@@ -34,11 +34,10 @@ static const struct lm_command_group init_commands = {
 };
 
 static const struct lm_command_group *const groups[] = {
-	&lm_pool_commands,   &lm_volume_commands,   &lm_export_commands,
-	&lm_disk_commands,   &lm_snapshot_commands, &lm_era_commands,
-	&lm_clone_commands,  &lm_dm_commands,	    &lm_copy_commands,
-	&lm_serve_commands,  &lm_events_commands,   &lm_metrics_commands,
-	&lm_doctor_commands, &init_commands,	    NULL,
+	&lm_pool_commands,     &lm_volume_commands, &lm_export_commands, &lm_disk_commands,
+	&lm_snapshot_commands, &lm_era_commands,    &lm_clone_commands,	 &lm_dm_commands,
+	&lm_copy_commands,     &lm_serve_commands,  &lm_events_commands, &lm_metrics_commands,
+	&lm_doctor_commands,   &init_commands,	    &lm_config_commands, NULL,
 };
 
 int lm_cli_client(struct lm_invocation *invocation, struct lm_client **client, GError **error)

@@ -110,12 +110,14 @@ static int check_versions(struct lm_call *call, const json_t *dump, GError **err
 	g_autoptr(json_t) schema = NULL;
 	const char *part;
 
-	if (g_strcmp0(lm_json_text(dump, "format"), FORMAT) != 0 || format_version < 1 ||
+	if (g_strcmp0(lm_json_text(dump, "format"), FORMAT) != 0 ||
 	    (!is_newer &&
 	     !json_is_array(json_object_get(json_object_get(dump, "tables"), "devices"))))
 		return lm_fail(
 			error, EINVAL,
 			"that is no dump of a catalogue: give what 'lunmap config dump' wrote");
+	if (format_version < 1)
+		return lm_fail(error, EINVAL, "the dump's \"version\" must be a number, such as 1");
 
 	int r = lm_config_read_schema(call->catalogue, &schema, error);
 	json_object_foreach(dumped, part, version)

@@ -109,6 +109,25 @@ static json_t *convert(json_t *value, const char *type, int64_t id_offset)
 	return id > 0 && id < MAX_ID ? json_integer(id + id_offset) : NULL;
 }
 
+static int insert(struct lm_catalogue *catalogue, const char *table, const char *columns,
+		  const char *picks, const json_t *values, GError **error)
+{
+	/* Names that were deleted may have been so both before and after the dump. */
+	g_autofree char *sql = g_strdup_printf(
+		"%s INTO \"%s\" (%s) VALUES (%s)",
+		g_str_equal(table, "tombstones") ? "REPLACE" : "INSERT", table, columns, picks);
+	g_autoptr(GError) failure = NULL;
+	int r = lm_sql(catalogue, NULL, &failure, sql, "j", values);
+	if (r == 0)
+		return 0;
+
+	const char *column = strstr(failure->message, "constraint failed: ");
+	if (!column)
+		return lm_fail(error, -r, "%s", failure->message);
+	return lm_fail(error, EINVAL, "%s is %s", strrchr(column, ':') + strlen(": "),
+		       strstr(failure->message, "UNIQUE") ? "that of another" : "missing or wrong");
+}
+
 /* Only names that SQLite itself has given become part of the statement. */
 static int write_row(struct lm_catalogue *catalogue, const char *table, const json_t *types,
 		     json_t *row, int64_t id_offset, GError **error)
@@ -136,12 +155,7 @@ static int write_row(struct lm_catalogue *catalogue, const char *table, const js
 	if (json_array_size(values) == 0)
 		return lm_fail(error, EINVAL, "it must be an object, and not empty");
 
-	/* Names that were deleted may have been so both before and after the dump. */
-	g_autofree char *sql =
-		g_strdup_printf("%s INTO \"%s\" (%s) VALUES (%s)",
-				g_str_equal(table, "tombstones") ? "REPLACE" : "INSERT", table,
-				columns->str + 1, picks->str + 1);
-	return lm_sql(catalogue, NULL, error, sql, "j", values);
+	return insert(catalogue, table, columns->str + 1, picks->str + 1, values, error);
 }
 
 static int write_table(struct lm_catalogue *catalogue, const char *name, const json_t *rows,
