@@ -11,11 +11,14 @@ from conftest import TIMEOUT, wait_until
 class Nbdkit(AbstractContextManager):
     """Serves a file. It can be stopped and started again at the same address."""
 
-    def __init__(self, file: Path, *options: str, parameters: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, file: Path, *options: str, parameters: tuple[str, ...] = (), port: int = 0
+    ) -> None:
         self.socket = file.with_suffix(".sock")
-        self.url = f"nbd+unix:///?socket={self.socket}"
+        self.url = f"nbd://127.0.0.1:{port}" if port else f"nbd+unix:///?socket={self.socket}"
+        listen = ["-i", "127.0.0.1", "-p", str(port)] if port else ["-U", str(self.socket)]
         self.ready = file.with_suffix(".pid")
-        self.argv = ["nbdkit", "-f", "--exit-with-parent", "-U", self.socket, "-P", self.ready]
+        self.argv = ["nbdkit", "-f", "--exit-with-parent", *listen, "-P", self.ready]
         self.argv += [*options, "file", file, *parameters]
         self.start()
 
