@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmark.row import BenchError, Settings
 
-TIMEOUT = 600
+TIMEOUT = 300
 
 
 def run(*command: str | Path) -> str:

@@ -3,14 +3,17 @@
 import contextlib
 import functools
 import json
-import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
+
+from guest.machine import SCRIPTS
 
 from benchmark import fio, host
 from benchmark.row import MIB, BenchError, Contest, Goal, Preparation, Row, Settings
 
 MEMORY_ALLOWANCE_MIB = 32
+# The sources of the simulated kernel, whose instructions are not the handler's.
+SIMULATION = (f"{SCRIPTS.parent}/bench/", f"{SCRIPTS.parent}/tests/")
 
 
 class Native:
@@ -62,16 +65,29 @@ def against_fio(native: Native, work: fio.Steady) -> Contest:
     return Contest(lambda: native.ring(work), peer)
 
 
+def own_instructions(profile: str, left_out: tuple[str, ...]) -> int:
+    """Sums what each function of a callgrind profile ran itself, but for those in some folders."""
+    total, is_counted, is_call = 0, True, False
+    for line in profile.splitlines():
+        if line.startswith("fl="):
+            is_counted = not line.removeprefix("fl=").startswith(left_out)
+        elif line[:1].isdigit() and is_counted and not is_call:
+            total += int(line.split()[1])
+        is_call = line.startswith("calls=")
+    if not total:
+        raise BenchError("callgrind's profile is empty")
+    return total
+
+
 def instructions(native: Native) -> Contest:
     """The difference between a long run and a short one leaves out the start and the end."""
 
     def count(reads: int) -> int:
         profile = native.settings.folder / "callgrind.out"
         command = native.command(*native.ring_words(fio.READ), f"--count={reads}")
-        host.run("valgrind", "--tool=callgrind", f"--callgrind-out-file={profile}", *command)
-        if not (total := re.search(r"^summary: (\d+)", profile.read_text(), re.MULTILINE)):
-            raise BenchError("callgrind's profile has no summary")
-        return int(total[1])
+        plain = ["--compress-strings=no", "--compress-pos=no", f"--callgrind-out-file={profile}"]
+        host.run("valgrind", "--tool=callgrind", *plain, *command)
+        return own_instructions(profile.read_text(errors="replace"), SIMULATION)
 
     few = max(200, native.scaled(5000))
     many = 5 * few

@@ -59,6 +59,10 @@ class Server(ABC):
                 yield
             finally:
                 server.terminate()
+                try:
+                    server.wait(host.TIMEOUT)
+                finally:
+                    server.kill()
 
 
 class Lunmap(Server):
