@@ -202,11 +202,11 @@ void lm_check_handler(struct lm_doctor *doctor)
 	g_autofree char *path = g_build_filename(folder, HANDLER_FILE, NULL);
 	g_autofree char *install = handler_install_command(folder);
 
+	check_copies(doctor, folder);
 	if (g_file_test(path, G_FILE_TEST_EXISTS))
 		check_loaded(doctor, path);
 	else
 		lm_doctor_report(doctor, LM_VERDICT_FAILURE, install, "%s is missing", path);
-	check_copies(doctor, folder);
 }
 
 /* Whether the daemon runs, and is meant to own this directory. */
