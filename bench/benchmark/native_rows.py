@@ -27,11 +27,18 @@ class Native:
     def scaled(self, count: int) -> int:
         return max(1, round(count * self.settings.scale))
 
-    @functools.cached_property
-    def data(self) -> Path:
-        path, size = self.settings.folder / "data.img", max(16, self.scaled(1024)) * MIB
-        fio_on_file(path, [f"--size={size}", *fio.FILL])
+    def full_file(self, mebibytes: int) -> Path:
+        size = max(4, self.scaled(mebibytes)) * MIB
+        path = self.settings.folder / f"data-{size}.img"
+        if not path.exists():
+            unfinished = path.with_suffix(".new")
+            fio_on_file(unfinished, [f"--size={size}", *fio.FILL])
+            unfinished.rename(path)
         return path
+
+    @property
+    def data(self) -> Path:
+        return self.full_file(1024)
 
     def command(self, *words: str) -> list[str | Path]:
         self.folder.mkdir(exist_ok=True)
@@ -109,7 +116,9 @@ def time_at_size(native: Native, operation: str) -> Contest:
 def latency(native: Native, job: str) -> Contest:
     """One process measures both sides, one after the other."""
     mappings = f"--mappings={native.scaled(1_000_000)}"
-    words = ["latency", f"--data={native.data}", f"--job={job}", mappings, native.seconds]
+    # Under constant load, hydration copies 10 MiB a second.
+    data = native.full_file(32) if job == "hydration" else native.data
+    words = ["latency", f"--data={data}", f"--job={job}", mappings, native.seconds]
     unread: dict[str, float] = {}
 
     def microseconds(key: str) -> float:

@@ -14,6 +14,7 @@ lm_add_fuzzer(formats engine_fixtures)
 lm_add_fuzzer(table lm_engine)
 lm_add_fuzzer(cfgstring lm_control)
 lm_add_fuzzer(control lm_control)
+lm_add_fuzzer(nbd lm_nbd)
 
 add_executable(seed_scsi seed_scsi.c)
 target_link_libraries(seed_scsi PRIVATE handler_fixtures)
