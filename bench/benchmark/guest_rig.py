@@ -86,6 +86,11 @@ class GuestRig:
             "echo none >scheduler; echo $disk"
         )
 
+    def attach_user(self, name: str, cfgstring: str, size: int) -> str:
+        """Every handler gets the settings that `lunmap export` uses."""
+        ring = "data_pages_per_blk=16 cmd_ring_size_mb=1"
+        return self.attach(name, f"create {name} {cfgstring} {size} {ring}")
+
     def run_fio(self, options: list[str]) -> str:
         command = shlex.join(["fio", *fio.COMMON, "--ioengine=libaio", "--direct=1", *options])
         return self.guest.run(f"{command} --output=/run/fio.json; cat /run/fio.json")
@@ -139,7 +144,7 @@ class Mapper:
         lun = self._own(f"{name}_lun")
         if self.is_kernel:
             return self.rig.attach(lun, f"create-block {lun} /dev/mapper/{name}")
-        return self.rig.attach(lun, f"create {lun} table/{name} {size}")
+        return self.rig.attach_user(lun, f"table/{name}", size)
 
     def _own(self, name: str) -> str:
         return f"{'dm' if self.is_kernel else 'lm'}_{name}"

@@ -115,7 +115,7 @@ def era_first_writes(mapper: Mapper) -> Trial:
 
 
 def hydration(mapper: Mapper) -> Trial:
-    """Both copy four runs of 1 MiB at a time. The clock runs from one command's end to another's."""
+    """Both copy 4 runs of 1 MiB at a time. The clock runs from one command's end to another's."""
     rig, size = mapper.rig, scaled(mapper.rig, 384)
     source, dest = mapper.store("source", size), mapper.store("dest", size)
     rig.run_fio([f"--filename={source}", "--direct=0", *fio.FILL])
@@ -152,7 +152,7 @@ def against_kernel(rig: GuestRig, recipe: Recipe, uses_files: bool) -> Iterator[
 
 
 def passthrough_disk(rig: GuestRig, size: int) -> str:
-    return rig.attach("peer", f"create peer passthrough/{rig.ram_disk('peer', size)} {size}")
+    return rig.attach_user("peer", f"passthrough/{rig.ram_disk('peer', size)}", size)
 
 
 def qcow_disk(rig: GuestRig, size: int) -> str:
@@ -160,7 +160,7 @@ def qcow_disk(rig: GuestRig, size: int) -> str:
     # The handler allocates with a kind of fallocate() that tmpfs lacks.
     options = f"cluster_size={BLOCK},preallocation=metadata"
     rig.guest.run(f"qemu-img create -q -f qcow2 -o {options} {image} {size}")
-    return rig.attach("peer", f"create peer qcow/{image} {size}")
+    return rig.attach_user("peer", f"qcow/{image}", size)
 
 
 @contextlib.contextmanager

@@ -1,7 +1,6 @@
 """The rows that lunmap-bench measures: the handler's code on a simulated ring, and growth."""
 
 import contextlib
-import functools
 import json
 from collections.abc import Callable, Iterator
 from pathlib import Path

@@ -107,7 +107,9 @@ def merge(results: Iterable[Result], order: list[str]) -> list[Result]:
 def spread(figures: tuple[float, ...]) -> str:
     if not figures:
         return ""
-    return f"{number(statistics.median(figures))} ({number(min(figures))} to {number(max(figures))})"
+    return (
+        f"{number(statistics.median(figures))} ({number(min(figures))} to {number(max(figures))})"
+    )
 
 
 def cells(result: Result) -> list[str]:
