@@ -3,10 +3,10 @@
 #include <unistd.h>
 
 #include "cli/export.h"
+#include "cli/runner.h"
 #include "control/lio.h"
 #include "control/owner.h"
 
-#define RUNNER_LOCK "/run/tcmu.lock"
 #define TCMU_PARAMETERS "/sys/module/target_core_user/parameters"
 #define LOCK_FILE "exports.lock"
 #define POLL_MICROSECONDS (G_USEC_PER_SEC / 10)
@@ -16,14 +16,7 @@
 
 static bool runner_is_running(void)
 {
-	struct flock probe = { .l_type = F_WRLCK };
-	int fd = open(RUNNER_LOCK, O_RDONLY | O_CLOEXEC);
-	if (fd < 0)
-		return false;
-
-	bool is_locked = fcntl(fd, F_GETLK, &probe) == 0 && probe.l_type != F_UNLCK;
-	close(fd);
-	return is_locked;
+	return lm_runner_find() > 0;
 }
 
 static void close_client(struct lm_export_session *session)

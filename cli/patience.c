@@ -8,27 +8,50 @@
 struct errand {
 	void (*fn)(void *arg);
 	void *arg;
-	GAsyncQueue *ended;
+	GMutex mutex;
+	GCond ended;
+	bool has_ended;
 };
 
 static void *run_errand(void *arg)
 {
-	g_autofree struct errand *errand = arg;
-	g_autoptr(GAsyncQueue) ended = errand->ended;
+	struct errand *errand = arg;
 
 	errand->fn(errand->arg);
-	g_async_queue_push(ended, ended);
+
+	g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&errand->mutex);
+	errand->has_ended = true;
+	g_cond_signal(&errand->ended);
 	return NULL;
+}
+
+static bool await_errand(struct errand *errand, int64_t end)
+{
+	g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&errand->mutex);
+
+	while (!errand->has_ended && g_cond_wait_until(&errand->ended, &errand->mutex, end))
+		continue;
+	return errand->has_ended;
 }
 
 bool lm_run_within(unsigned seconds, void (*fn)(void *arg), void *arg)
 {
-	g_autoptr(GAsyncQueue) ended = g_async_queue_new();
-	struct errand errand = { fn, arg, g_async_queue_ref(ended) };
+	struct errand *errand =
+		g_memdup2(&(struct errand){ .fn = fn, .arg = arg }, sizeof(*errand));
 
-	g_thread_unref(
-		g_thread_new("lunmap-errand", run_errand, g_memdup2(&errand, sizeof(errand))));
-	return g_async_queue_timeout_pop(ended, (guint64)seconds * G_USEC_PER_SEC) != NULL;
+	g_mutex_init(&errand->mutex);
+	g_cond_init(&errand->ended);
+
+	GThread *thread = g_thread_new("lunmap-errand", run_errand, errand);
+	if (!await_errand(errand, g_get_monotonic_time() + seconds * G_TIME_SPAN_SECOND)) {
+		g_thread_unref(thread);
+		return false;
+	}
+	g_thread_join(thread);
+	g_cond_clear(&errand->ended);
+	g_mutex_clear(&errand->mutex);
+	g_free(errand);
+	return true;
 }
 
 struct scrape {

@@ -1,33 +1,15 @@
 /* tcmu-runner: whether it runs, has the handler, and owns the state directory. */
-#include <fcntl.h>
 #include <glob.h>
 #include <stdio.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "cli/doctor/doctor.h"
 #include "control/owner.h"
 
-#define RUNNER_LOCK "/run/tcmu.lock"
 #define RUNNER_LOG "/var/log/tcmu-runner.log"
 #define OLDEST_RUNNER "1.5.3"
 #define HANDLER_FILE "handler_lunmap.so"
 #define HANDLER_OPTION "--handler-path"
-
-/* By its lock, since any user can give a process that name. */
-pid_t lm_runner_find(void)
-{
-	struct flock lock = { .l_type = F_WRLCK };
-	int fd = open(RUNNER_LOCK, O_RDONLY | O_CLOEXEC);
-	if (fd < 0)
-		return errno == ENOENT ? 0 : -errno;
-
-	pid_t pid = fcntl(fd, F_GETLK, &lock) < 0 ? -errno
-		    : lock.l_type == F_UNLCK	  ? 0
-						  : lock.l_pid;
-	close(fd);
-	return pid;
-}
 
 static char *process_path(pid_t pid, const char *file)
 {
@@ -84,7 +66,7 @@ static void check_running(struct lm_doctor *doctor, const char *version)
 
 	if (doctor->runner_pid < 0)
 		lm_doctor_report(doctor, LM_VERDICT_FAILURE, "sudo lunmap doctor",
-				 "cannot tell whether " LM_RUNNER " runs: " RUNNER_LOCK ": %s",
+				 "cannot tell whether " LM_RUNNER " runs: " LM_RUNNER_LOCK ": %s",
 				 g_strerror(-doctor->runner_pid));
 	else if (doctor->runner_pid == 0)
 		lm_doctor_report(doctor, LM_VERDICT_FAILURE, start,
@@ -229,7 +211,7 @@ static void report_owner(struct lm_doctor *doctor, const json_t *metrics)
 	g_autofree char *restart = lm_service_command("restart", LM_RUNNER);
 
 	if (!lm_json_flag(metrics, "lasting"))
-		lm_doctor_report(doctor, LM_VERDICT_OK, NULL, "%s is sound, and has no daemon",
+		lm_doctor_report(doctor, LM_VERDICT_OK, NULL, "%s can be read, and has no daemon",
 				 doctor->state_dir);
 	else if (pid != doctor->runner_pid && is_runners_directory(doctor))
 		lm_doctor_report(doctor, LM_VERDICT_FAILURE, end,

@@ -1,4 +1,4 @@
-/* The health of pools and of other devices, as the metrics show it. */
+/* The health of pools, of other devices and of exports. */
 #include <inttypes.h>
 
 #include "cli/doctor/doctor.h"
@@ -117,7 +117,8 @@ static void check_pool(struct patient *patient)
 {
 	const json_t *pool = json_object_get(patient->device, "pool");
 
-	if (!pool)
+	/* One that `dm create` made is run by its table, which may well say read_only. */
+	if (!pool || !has(patient->device, "kind", "pool"))
 		return;
 	if (lm_json_flag(pool, "needs_check") || has(pool, "mode", "failed") ||
 	    has(pool, "mode", "ro")) {
@@ -186,53 +187,82 @@ static void report_well_pool(const struct patient *patient)
 			 percent_of(pool, "metadata_used_percent"));
 }
 
-/* Returns how many there are, and how many of them are well; or false if that is unknown. */
-static bool examine_all(struct lm_doctor *doctor, bool are_pools, unsigned *count, unsigned *well)
+/* A check that could not look must not pass. */
+static const json_t *need_metrics(struct lm_doctor *doctor)
 {
+	g_autofree char *fix = g_strconcat(doctor->lunmap, " doctor state", NULL);
 	const GError *error;
 	const json_t *metrics = lm_doctor_metrics(doctor, &error);
-	const json_t *device;
-	size_t i;
 
-	*count = *well = 0;
+	if (!metrics)
+		lm_doctor_report(doctor, LM_VERDICT_FAILURE, fix,
+				 "the state directory cannot be read");
+	return metrics;
+}
+
+static void report_tally(struct lm_doctor *doctor, size_t count, size_t well, const char *verb)
+{
+	if (count == 0)
+		lm_doctor_report(doctor, LM_VERDICT_OK, NULL, "there are none");
+	else if (well > 0)
+		lm_doctor_report(doctor, LM_VERDICT_OK, NULL, "%zu of %zu %s", well, count, verb);
+}
+
+static void examine_all(struct lm_doctor *doctor, bool are_pools)
+{
+	const json_t *metrics = need_metrics(doctor), *device;
+	size_t i, count = 0, well = 0;
+
 	json_array_foreach(json_object_get(metrics, "devices"), i, device) {
 		struct patient patient = { doctor, device, lm_json_text(device, "name"), true };
 
 		if (has(device, "kind", "pool") != are_pools)
 			continue;
 		check_availability(&patient);
-		(are_pools ? check_pool : check_other)(&patient);
-		if (are_pools && patient.is_well)
+		check_pool(&patient);
+		check_other(&patient);
+		count++;
+		if (patient.is_well && are_pools)
 			report_well_pool(&patient);
-		*count += 1;
-		*well += patient.is_well;
+		else
+			well += patient.is_well;
 	}
-	if (!metrics) {
-		g_autofree char *fix = g_strconcat(doctor->lunmap, " doctor state", NULL);
-
-		lm_doctor_report(doctor, LM_VERDICT_FAILURE, fix,
-				 "the state directory cannot be read");
-	}
-	return metrics != NULL;
+	if (metrics)
+		report_tally(doctor, count, well, "without a fault");
 }
 
 void lm_check_pools(struct lm_doctor *doctor)
 {
-	unsigned count, well;
-
-	if (examine_all(doctor, true, &count, &well) && count == 0)
-		lm_doctor_report(doctor, LM_VERDICT_OK, NULL, "there are none");
+	examine_all(doctor, true);
 }
 
 void lm_check_devices(struct lm_doctor *doctor)
 {
-	unsigned count, well;
+	examine_all(doctor, false);
+}
 
-	if (!examine_all(doctor, false, &count, &well))
+void lm_check_exports(struct lm_doctor *doctor)
+{
+	g_autofree char *fix = g_strconcat(doctor->lunmap, " export restore", NULL);
+	g_autoptr(json_t) result = NULL;
+	g_autoptr(GError) error = NULL;
+
+	if (!need_metrics(doctor))
 		return;
-	if (count == 0)
-		lm_doctor_report(doctor, LM_VERDICT_OK, NULL, "there are none");
-	else if (well > 0)
-		lm_doctor_report(doctor, LM_VERDICT_OK, NULL, "%u of %u show no fault", well,
-				 count);
+	if (lm_cli_call(doctor->invocation, "export.list", NULL, &result, &error) < 0) {
+		lm_doctor_report(doctor, LM_VERDICT_FAILURE, fix, "%s", error->message);
+		return;
+	}
+
+	const json_t *exports = json_object_get(result, "exports"), *export;
+	size_t i, active = 0;
+
+	json_array_foreach(exports, i, export)
+		active += lm_json_flag(export, "active");
+	if (active < json_array_size(exports))
+		lm_doctor_report(doctor, LM_VERDICT_FAILURE, fix,
+				 "%zu of %zu not active, so initiators cannot reach them",
+				 json_array_size(exports) - active, json_array_size(exports));
+	else
+		report_tally(doctor, active, active, "active");
 }

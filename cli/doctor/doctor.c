@@ -18,7 +18,7 @@ static const struct check {
 	{ "daemon", lm_check_daemon },	 { "handler", lm_check_handler },
 	{ "dbus", lm_check_bus },	 { "boot", lm_check_boot },
 	{ "state", lm_check_state },	 { "pools", lm_check_pools },
-	{ "devices", lm_check_devices },
+	{ "devices", lm_check_devices }, { "exports", lm_check_exports },
 };
 
 static const char *const VERDICTS[] = {
@@ -206,11 +206,9 @@ static const struct lm_arg args[] = {
 static const struct lm_command command[] = {
 	{
 		.summary = "Check this host, and tell how to mend what is wrong",
-		.help = "The checks are modules, configfs, netlink, reservations, daemon, "
-			"handler,\n"
-			"dbus, boot, state, pools and devices. It mends nothing by itself. The "
-			"exit\n"
-			"status is 1 if any finding is a failure.\n\n"
+		.help = "The checks are modules, configfs, netlink, reservations, daemon,\n"
+			"handler, dbus, boot, state, pools, devices and exports. It mends\n"
+			"nothing by itself. The exit status is 1 if any finding is a failure.\n\n"
 			"  lunmap doctor\n"
 			"  lunmap doctor --strict pools devices\n",
 		.args = args,

@@ -5,11 +5,9 @@
 #pragma once
 
 #include <dlfcn.h>
-#include <sys/types.h>
 
 #include "cli/command.h"
-
-#define LM_RUNNER "tcmu-runner"
+#include "cli/runner.h"
 
 enum lm_verdict {
 	LM_VERDICT_OK,
@@ -22,10 +20,10 @@ struct lm_doctor {
 	char *state_dir;
 	char *lunmap;	  /* how to run this program on that directory, for a shell */
 	unsigned timeout; /* seconds */
-	pid_t runner_pid; /* 0 if tcmu-runner does not run; a negative errno if that is unknown */
+	pid_t runner_pid; /* from lm_runner_find() */
+	struct lm_invocation *invocation;
 
 	/* private: */
-	struct lm_invocation *invocation;
 	const char *check;
 	json_t *findings;
 	json_t *metrics;
@@ -62,7 +60,6 @@ void lm_check_netlink(struct lm_doctor *doctor);
 void lm_check_reservations(struct lm_doctor *doctor);
 
 /* daemon.c */
-pid_t lm_runner_find(void);
 void lm_check_daemon(struct lm_doctor *doctor);
 void lm_check_handler(struct lm_doctor *doctor);
 void lm_check_state(struct lm_doctor *doctor);
@@ -78,3 +75,4 @@ void lm_check_boot(struct lm_doctor *doctor);
 /* devices.c */
 void lm_check_pools(struct lm_doctor *doctor);
 void lm_check_devices(struct lm_doctor *doctor);
+void lm_check_exports(struct lm_doctor *doctor);

@@ -8,8 +8,8 @@
 #include <sys/vfs.h>
 
 #include "cli/doctor/doctor.h"
+#include "control/lio.h"
 
-#define CONFIGFS "/sys/kernel/config"
 #define CONFIGFS_MAGIC 0x62656570
 #define TCMU_MODULE "target_core_user"
 #define TCMU_FAMILY "TCM-USER"
@@ -94,18 +94,19 @@ void lm_check_configfs(struct lm_doctor *doctor)
 {
 	struct statfs status;
 
-	if (statfs(CONFIGFS, &status) < 0)
+	if (statfs(LM_CONFIGFS, &status) < 0)
 		lm_doctor_report(doctor, LM_VERDICT_FAILURE,
-				 "modprobe configfs && mount -t configfs configfs " CONFIGFS,
+				 "modprobe configfs && mount -t configfs configfs " LM_CONFIGFS,
 				 "the kernel's configfs is not loaded");
 	else if (status.f_type != CONFIGFS_MAGIC)
-		lm_doctor_report(doctor, LM_VERDICT_FAILURE, "mount -t configfs configfs " CONFIGFS,
+		lm_doctor_report(doctor, LM_VERDICT_FAILURE,
+				 "mount -t configfs configfs " LM_CONFIGFS,
 				 "configfs is not mounted, so LIO cannot be configured");
 	else if (status.f_flags & ST_RDONLY)
-		lm_doctor_report(doctor, LM_VERDICT_FAILURE, "mount -o remount,rw " CONFIGFS,
+		lm_doctor_report(doctor, LM_VERDICT_FAILURE, "mount -o remount,rw " LM_CONFIGFS,
 				 "configfs is read-only, so LIO cannot be configured");
 	else
-		lm_doctor_report(doctor, LM_VERDICT_OK, NULL, "mounted on " CONFIGFS);
+		lm_doctor_report(doctor, LM_VERDICT_OK, NULL, "mounted on " LM_CONFIGFS);
 }
 
 /* The version, or a negative error of libnl. Asking for one family by name could load a module. */
@@ -153,7 +154,7 @@ void lm_check_netlink(struct lm_doctor *doctor)
 
 void lm_check_reservations(struct lm_doctor *doctor)
 {
-	g_autofree char *root = lm_read_text(CONFIGFS "/target/dbroot");
+	g_autofree char *root = lm_lio_read(LM_LIO, "dbroot");
 
 	if (!root) {
 		lm_doctor_report(doctor, LM_VERDICT_SKIPPED, NULL, "LIO is not in configfs");

@@ -80,5 +80,11 @@ def test_the_mends_for_failed_disks_work(alone: Lunmap) -> None:
         alone.stop_owner()
 
 
+def test_a_damaged_catalogue_fails_every_check_that_needs_it(alone: Lunmap) -> None:
+    alone("pool create tank --data tank --size 4M")
+    (alone.state / "catalogue.db").write_bytes(b"x" * 8192)
+    assert [finding["status"] for finding in complaints(alone)] == ["failure"] * 2
+
+
 def test_an_unknown_check_is_misuse(alone: Lunmap) -> None:
     assert "no check 'pool'" in alone.fails("doctor pool", status=2)

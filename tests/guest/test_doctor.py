@@ -86,8 +86,23 @@ def test_the_mends_bring_a_bare_host_to_serve_a_lun(host, stack):
 
     host.lunmap("volume create tank/vm2 16M")
     client = "iqn.2026-12.org.example:client"
-    tour = "create {} --closed", "allow {} " + client, "list", "show {}", "restore"
-    for command in (*tour, "revoke {} " + client, "delete {}"):
+    target = host.lunmap_json("export create tank/vm2 --closed")["target"]
+    host.run(f"echo 0 >{lio}/iscsi/{target}/tpgt_1/enable")
+    mend(host, [("exports", "failure", "1 of 1 not active")], "exports")
+    assert_well(host, "exports")
+
+    stranger = "setpriv --reuid=65534 --regid=65534 --clear-groups"
+    fixes = [finding["fix"] for finding in examine(host, "daemon state", stranger)]
+    assert fixes == ["sudo lunmap doctor"] * 2
+
+    for command in (
+        "allow {} " + client,
+        "list",
+        "show {}",
+        "restore",
+        "revoke {} " + client,
+        "delete {}",
+    ):
         assert isinstance(host.lunmap_json("export " + command.format("tank/vm2")), dict)
 
 
