@@ -126,8 +126,9 @@ struct store_write {
 static int write_to_store(void *arg)
 {
 	struct store_write *write = arg;
+	struct lm_snapshot *snapshot = write->claim->snapshot;
 
-	int r = lm_dev_submit(write->claim->snapshot->store.dev, &write->req);
+	int r = lm_joiner_submit(&snapshot->copies, snapshot->store.dev, &write->req);
 	if (write->claim->result == 0)
 		write->claim->result = r;
 	return 0;

@@ -75,6 +75,7 @@ int lm_snapshot_open(struct lm_origin *origin, const struct lm_table_dev *store,
 	lm_exceptions_init(&snapshot->exceptions);
 	lm_gate_init(&snapshot->requests);
 	lm_list_init(&snapshot->claims);
+	lm_joiner_init(&snapshot->copies);
 	lm_waitq_init(&snapshot->changed);
 	lm_committer_init(&snapshot->committer, commit, snapshot);
 	lm_committer_init(&snapshot->grower, lm_snapshot_grow, snapshot);

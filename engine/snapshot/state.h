@@ -14,6 +14,7 @@
 #pragma once
 
 #include "engine/committer.h"
+#include "engine/snapshot/joiner.h"
 #include "engine/snapshot/snapshot.h"
 #include "engine/snapshot/store.h"
 
@@ -43,6 +44,7 @@ struct lm_snapshot {
 	char *invalid_text; /* the event, until it has been raised */
 
 	struct lm_list claims; /* in order of allocation */
+	struct lm_joiner copies;
 	struct lm_waitq changed;
 	struct lm_committer committer;
 

@@ -59,6 +59,40 @@ static void test_writers_share_commits(void)
 	g_assert_cmpuint(counters->fua, ==, counters->ops[LM_FLUSH]);
 }
 
+static int write_every_other_chunk(struct scene *scene, unsigned count)
+{
+	struct lm_group group;
+
+	lm_group_init(&group, 0);
+	for (unsigned i = 0; i < count; i++)
+		scene_write_in(&group, scene->origin.dev, 2 * CHUNK * i, CHUNK, 0x22);
+	return lm_group_wait(&group);
+}
+
+static void test_copies_made_together_share_a_write_and_its_failure(void)
+{
+	g_autoptr(scene_t) scene = scene_new(LM_MIB, 1);
+	struct scene_device *snapshot = scene_add(scene, LM_MIB, "P 8");
+	struct lm_ram_settings *settings = lm_ram_disk_settings(scene->disk);
+
+	settings->min_latency = settings->max_latency = 0;
+	for (unsigned i = 0; i < 100; i++)
+		lm_test_fill(scene->disk, 2 * CHUNK * i, CHUNK, 100 + i);
+
+	lm_ram_disk_fail(snapshot->store, LM_OP_BIT(LM_WRITE), 1, 1, -ENOTCONN);
+	g_assert_cmpint(write_every_other_chunk(scene, 10), ==, -ENOTCONN);
+	for (unsigned i = 0; i < 10; i++)
+		lm_assert_filled(scene->origin.dev, 2 * CHUNK * i, CHUNK, 100 + i);
+
+	struct lm_ram_counters *counters = fresh_counters(snapshot->store);
+
+	lm_assert_ok(write_every_other_chunk(scene, 100));
+	g_assert_cmpuint(counters->ops[LM_WRITE] - counters->fua, ==, 2);
+	scene_restart(scene);
+	for (unsigned i = 0; i < 100; i++)
+		lm_assert_filled(snapshot->dev, 2 * CHUNK * i, CHUNK, 100 + i);
+}
+
 static void test_many_chunks_move_as_one_run(void)
 {
 	g_autoptr(scene_t) scene = scene_new(2 * LM_MIB, 1);
@@ -304,6 +338,8 @@ int main(int argc, char **argv)
 	lm_test_add("/snapshot/io/the-old-chunk-is-read-once-and-written-in-parallel",
 		    test_the_old_chunk_is_read_once_and_written_in_parallel);
 	lm_test_add("/snapshot/io/writers-share-commits", test_writers_share_commits);
+	lm_test_add("/snapshot/io/joined-copies",
+		    test_copies_made_together_share_a_write_and_its_failure);
 	lm_test_add("/snapshot/io/many-chunks-move-as-one-run", test_many_chunks_move_as_one_run);
 	lm_test_add("/snapshot/io/chunks-may-be-larger-than-a-copy-and-than-the-origins-end",
 		    test_chunks_may_be_larger_than_a_copy_and_than_the_origins_end);
