@@ -1,4 +1,5 @@
 /* `lunmap serve`: the NBD server, in the foreground until a signal ends it. */
+#include <malloc.h>
 #include <signal.h>
 #include <stdio.h>
 #include <sys/signalfd.h>
@@ -23,6 +24,16 @@ static int watch_signals(void)
 		sigaddset(&signals, SIGHUP); /* unless under nohup */
 	sigprocmask(SIG_BLOCK, &signals, NULL);
 	return signalfd(-1, &signals, SFD_CLOEXEC);
+}
+
+/* Otherwise each large request's buffer goes back to the kernel, and costs a fault for each page.
+ */
+static void keep_freed_memory(void)
+{
+#ifdef M_TRIM_THRESHOLD
+	mallopt(M_MMAP_THRESHOLD, 8 * LM_MIB);
+	mallopt(M_TRIM_THRESHOLD, 32 * LM_MIB);
+#endif
 }
 
 static void log_like_a_daemon(const char *domain G_GNUC_UNUSED, GLogLevelFlags level G_GNUC_UNUSED,
@@ -60,6 +71,7 @@ static int run_serve(struct lm_invocation *invocation, json_t **result G_GNUC_UN
 	if (config.stop_fd < 0)
 		return lm_fail_errno(error, -errno, "cannot watch for signals");
 	g_log_set_handler(NULL, G_LOG_LEVEL_MESSAGE, log_like_a_daemon, NULL);
+	keep_freed_memory();
 
 	int r = lm_nbd_serve(&config, error);
 

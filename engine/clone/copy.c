@@ -80,27 +80,37 @@ static int store(struct lm_clone *clone, uint64_t offset, uint64_t length, const
 				  run_is_zero ? NULL : data + stored, deadline, error);
 }
 
+static int copy_through(struct lm_clone *clone, uint64_t offset, uint64_t length, uint8_t *buffer,
+			lm_time_t deadline, GError **error)
+{
+	struct iovec iov = { buffer, length };
+	struct lm_req read = {
+		.op = LM_READ,
+		.offset = offset,
+		.length = length,
+		.buf = { &iov, 1, 0 },
+		.deadline = deadline,
+	};
+	int r = lm_dev_submit(clone->config->source->dev, &read);
+
+	return r < 0 ? source_failed(error, r, offset)
+		     : store(clone, offset, length, buffer, deadline, error);
+}
+
 int lm_clone_copy(struct lm_clone *clone, uint64_t offset, uint64_t length, lm_time_t deadline,
 		  GError **error)
 {
-	g_autofree uint8_t *data = lm_alloc_aligned(MIN(length, LM_CLONE_COPY_BYTES));
+	bool is_large = length >= LM_CLONE_COPY_BYTES;
+	uint8_t *buffer = is_large ? lm_scratch_take(&clone->buffers) : lm_alloc_aligned(length);
 	int r = 0;
 
-	for (uint64_t done = 0; r == 0 && done < length; done += LM_CLONE_COPY_BYTES) {
-		struct iovec iov = { data, MIN(length - done, LM_CLONE_COPY_BYTES) };
-		struct lm_req read = {
-			.op = LM_READ,
-			.offset = offset + done,
-			.length = iov.iov_len,
-			.buf = { &iov, 1, 0 },
-			.deadline = deadline,
-		};
-
-		r = lm_dev_submit(clone->config->source->dev, &read);
-		if (r < 0)
-			return source_failed(error, r, read.offset);
-		r = store(clone, read.offset, read.length, data, deadline, error);
-	}
+	for (uint64_t done = 0; r == 0 && done < length; done += LM_CLONE_COPY_BYTES)
+		r = copy_through(clone, offset + done, MIN(length - done, LM_CLONE_COPY_BYTES),
+				 buffer, deadline, error);
+	if (is_large)
+		lm_scratch_give(&clone->buffers, buffer);
+	else
+		g_free(buffer);
 	return r;
 }
 

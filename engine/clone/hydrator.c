@@ -270,6 +270,7 @@ static void run_planner(void *arg)
 	struct lm_clone *clone = arg;
 
 	plan(clone);
+	lm_scratch_clear(&clone->buffers);
 	clone->hydrator.is_planning = false;
 	lm_waitq_wake_all(&clone->hydrator.changed);
 }

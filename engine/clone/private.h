@@ -7,6 +7,7 @@
 #pragma once
 
 #include "engine/clone/regions.h"
+#include "io/scratch.h"
 
 /* The most that a copy holds in memory, and the least that the background tries to copy at once. */
 #define LM_CLONE_COPY_BYTES LM_MIB
@@ -49,7 +50,8 @@ struct lm_clone {
 
 	struct lm_regions regions;
 	struct lm_range_lock claims;
-	uint64_t hydrating; /* regions that are being filled */
+	uint64_t hydrating;	   /* regions that are being filled */
+	struct lm_scratch buffers; /* of LM_CLONE_COPY_BYTES */
 
 	/* The last extent of the source, which never changes. */
 	uint64_t source_extent_offset;

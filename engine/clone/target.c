@@ -42,6 +42,7 @@ static bool clone_space(struct lm_dev *dev, struct lm_space *out)
 static void clone_destroy(struct lm_dev *dev)
 {
 	lm_regions_close(&clone_of_dev(dev)->regions);
+	lm_scratch_clear(&clone_of_dev(dev)->buffers);
 	g_free(clone_of_dev(dev));
 }
 
@@ -172,6 +173,7 @@ static int clone_create(const struct lm_target_spec *spec, struct lm_target **ta
 		.region_bytes = config->region_bytes,
 	};
 	lm_range_lock_init(&clone->claims);
+	clone->buffers.bytes = LM_CLONE_COPY_BYTES;
 	lm_waitq_init(&clone->keeper_ended);
 	lm_waitq_init(&clone->hydrator.changed);
 	take_limits(clone);
