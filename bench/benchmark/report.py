@@ -107,9 +107,8 @@ def merge(results: Iterable[Result], order: list[str]) -> list[Result]:
 def spread(figures: tuple[float, ...]) -> str:
     if not figures:
         return ""
-    return (
-        f"{number(statistics.median(figures))} ({number(min(figures))} to {number(max(figures))})"
-    )
+    median, low, high = map(number, (statistics.median(figures), min(figures), max(figures)))
+    return f"{median} ({low} to {high})"
 
 
 def cells(result: Result) -> list[str]:
