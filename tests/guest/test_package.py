@@ -16,11 +16,15 @@ pytestmark = pytest.mark.slow
 CLIENT = f"{IQN_PREFIX}:client"
 USER, SECRET = "alice", "open-sesame-1234"
 UNITS = ["tcmu-runner", "rtslib-fb-targetctl", "lunmap-exports"]
+# The jobs run side by side unless the units are ordered, as in a shutdown.
+STOP = f"systemctl stop {' '.join(reversed(UNITS))}"
 CHECKSUMS = "find /var/lib/lunmap /srv -type f | sort | xargs cksum"
 
 
 def on_host(*argv, check=True, **environment):
-    done = subprocess.run(argv, env=os.environ | environment, capture_output=True, text=True)
+    done = subprocess.run(
+        argv, env=os.environ | environment, capture_output=True, errors="backslashreplace"
+    )
     assert done.returncode == 0 or not check, done.stdout[-4000:] + done.stderr[-4000:]
     return done
 
@@ -126,10 +130,14 @@ def qemu_io(guest: Guest, target: str, *commands: str) -> None:
 
 
 def export_every_kind(guest: Guest) -> list[str]:
-    """Each device starts with a MiB of the byte "o". Returns the targets."""
-    devices = ["kinds/thin", "snap", "tracked", "cloned"]
+    """Returns the targets. Each device starts with a MiB of the byte "o".
+
+    The four kinds are in the catalogue alone, one more LUN is only in targetcli's saved
+    configuration, and one is in both.
+    """
+    devices = ["kinds/thin", "snap", "tracked", "cloned", "kinds/both"]
     saved = f"{IQN_PREFIX}:saved"
-    guest.run(f"""
+    guest.run("""
         cd /srv
         head -c 1M /dev/zero | tr '\\0' o >old.img; truncate -s 8M old.img; cp old.img tracked.img
         cp old.img origin.img; cp old.img source.img; sync
@@ -141,7 +149,8 @@ def export_every_kind(guest: Guest) -> list[str]:
         lunmap disk add tracked tracked.img
         lunmap era enable tracked
         lunmap clone create cloned --source source.img --dest cloned.img --paused
-        for device in {" ".join(devices)}; do lunmap export create $device --open; done
+        lunmap volume snapshot kinds/thin both
+        lunmap export create kinds/both --open
     """)
     guest.run(
         "targetcli",
@@ -154,14 +163,12 @@ def export_every_kind(guest: Guest) -> list[str]:
     )
     # targetcli does not flush what it saves.
     guest.run("sync /etc/rtslib-fb-target/saveconfig.json")
-    return [guest.lunmap_json(f"export show {name}")["target"] for name in devices] + [saved]
+    exports = [guest.lunmap_json(f"export create {name} --open") for name in devices]
+    return [export["target"] for export in exports] + [saved]
 
 
 def test_every_kind_of_lun_returns_after_a_power_cut(guest):
     targets = export_every_kind(guest)
-    # Not in targetcli's saved configuration, so only the catalogue can bring it back.
-    guest.lunmap("volume snapshot kinds/thin unsaved")
-    targets.append(guest.lunmap_json("export create kinds/unsaved --open")["target"])
     identities = [identity(guest, target) for target in targets]
     assert len({serial for serial, _ in identities}) == len(targets)
     for number, target in enumerate(targets, 1):
@@ -169,7 +176,6 @@ def test_every_kind_of_lun_returns_after_a_power_cut(guest):
 
     guest.reboot()
 
-    assert guest.run("systemctl is-system-running") == "running"
     assert [identity(guest, target) for target in targets] == identities
     for number, target in enumerate(targets, 1):
         qemu_io(guest, target, f"read -P {ord('o')} 0 512k", f"read -P {number} 512k 1M")
@@ -179,6 +185,7 @@ def test_every_kind_of_lun_returns_after_a_power_cut(guest):
         ready = unit_property(guest, first, "ActiveEnterTimestampMonotonic")
         started = unit_property(guest, second, "InactiveExitTimestampMonotonic")
         assert 0 < int(ready) <= int(started)
+    assert guest.run("systemctl --failed --no-legend") == ""
 
 
 def test_a_killed_daemon_and_an_upgrade_cost_initiators_only_a_pause(guest, package):
@@ -228,8 +235,10 @@ def test_exports_outlast_targetcli_s_unit_and_the_daemon_stops_last(guest):
     guest.wait_until("systemctl is-active lunmap-exports")
     assert refusal(guest, target, CLIENT, SECRET) == ""
 
-    # Stopping them together orders them as a shutdown does.
-    guest.run(f"systemctl stop {' '.join(UNITS)}")
+    guest.run(STOP)
+    cleared = unit_property(guest, "rtslib-fb-targetctl", "InactiveEnterTimestampMonotonic")
+    stopping = unit_property(guest, "tcmu-runner", "ActiveExitTimestampMonotonic")
+    assert 0 < int(cleared) <= int(stopping)
     assert [unit_property(guest, unit, "Result") for unit in UNITS] == ["success"] * len(UNITS)
     assert "user_" not in guest.run("ls /sys/kernel/config/target/core")
     guest.run("systemctl start rtslib-fb-targetctl")
@@ -254,7 +263,7 @@ def install_from_source(guest: Guest, package: Path) -> None:
 def test_a_purge_keeps_everything_for_a_build_from_source(guest, package):
     target = export_new_volume(guest, "kept")
     guest.run("echo still here | lunmap copy - @kept/vm1")
-    guest.run(f"systemctl stop {' '.join(UNITS)}")
+    guest.run(STOP)
     before = guest.run(CHECKSUMS)
     assert "catalogue.db" in before and "/srv/kept.img" in before
 
@@ -265,4 +274,4 @@ def test_a_purge_keeps_everything_for_a_build_from_source(guest, package):
     install_from_source(guest, package)
     assert guest.run("command -v lunmap") == "/usr/local/bin/lunmap"
     assert guest.run(f"head -c 10 {log_in(guest, target)}") == "still here"
-    check_from_nothing_to_a_file(guest, "source")
+    check_from_nothing_to_a_file(guest, "built")
