@@ -13,7 +13,7 @@ nbdkit-lunmap-plugin - serve lunmap's devices over NBD
 Serves every device of a state directory, with the device's name as the export name. Whoever can
 connect can read and write them all.
 
-*lunmap serve* runs this plugin. Run *nbdkit*(1) yourself for TLS, access lists or filters.
+*lunmap serve* needs no nbdkit. Use this plugin for TLS, access lists or the filters of *nbdkit*(1).
 
 # PARAMETERS
 

@@ -119,6 +119,10 @@ def test_four_commands_lead_to_a_lun_that_only_its_initiator_can_use(guest):
     guest.run('test -d "$(</sys/kernel/config/target/dbroot)/pr"')
 
 
+def test_the_doctor_finds_nothing_to_mend(guest):
+    guest.lunmap("doctor --strict")
+
+
 def identity(guest: Guest, target: str) -> list[str]:
     pages = ["-c", "128"], ["-c", "131"]
     return [on_host("iscsi-inq", "-e", "1", *page, url(guest, target)).stdout for page in pages]
@@ -195,17 +199,20 @@ def test_a_killed_daemon_and_an_upgrade_cost_initiators_only_a_pause(guest, pack
         for ((n = 0; n < 16384; n++)); do
             printf '%4095d\\n' $n |
                 dd of={disk} bs=4096 seek=$n iflag=fullblock oflag=direct status=none
-            echo $n >/run/count; mv /run/count /run/written
+            echo $EPOCHSECONDS >>/run/written
             [ ! -e /run/enough ] || exit 0
-            sleep 0.1
+            sleep 0.5
         done""")
+
+    def write_times():
+        return list(map(int, guest.get("/run/written").split()))
 
     def writes_go_on_under_a_new_daemon(old_pid):
         guest.wait_until(
             lambda: unit_property(guest, "tcmu-runner", "MainPID") not in ("0", old_pid)
         )
-        guest.run("rm -f /run/written")
-        guest.wait_until(lambda: not writer.running or guest.run("ls /run").count("written"))
+        before = len(write_times())
+        guest.wait_until(lambda: not writer.running or len(write_times()) > before + 1)
         assert writer.running, writer.wait(check=False).stderr
 
     guest.wait_until("test -e /run/written")
@@ -222,8 +229,10 @@ def test_a_killed_daemon_and_an_upgrade_cost_initiators_only_a_pause(guest, pack
 
     guest.run("touch /run/enough")
     writer.wait()
-    count = int(guest.get("/run/written")) + 1
-    written = guest.run(f"dd if={disk} bs=4096 count={count} iflag=direct status=none")
+    times = write_times()
+    print("longest pause:", max(b - a for a, b in itertools.pairwise(times)), "s")
+    count = len(times)
+    written = guest.run(f"dd if={disk} bs={4096 * count} count=1 iflag=direct status=none")
     assert list(map(int, written.split())) == list(range(count))
     assert "conn error" not in guest.run("dmesg")
     guest.run(f"iscsiadm -m node -T {target} --logout")
