@@ -362,6 +362,9 @@ static int activate_locked(struct lm_call *call, const char *name, struct lm_dev
 
 	call->depth++;
 	r = lm_features_before_activation(call, record, error);
+	g_clear_pointer(&record, lm_record_free);
+	if (r == 0)
+		r = lm_record_find(call->catalogue, name, NULL, &record, error);
 	if (r == 0)
 		r = load_stored(call, record, error);
 	if (r == 0)

@@ -7,12 +7,14 @@
 #include "control/adopt.h"
 
 #include <inttypes.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "control/backing.h"
 #include "control/device.h"
 #include "control/label.h"
 #include "control/owner.h"
+#include "control/plan.h"
 
 #define LEAST_GUESS LM_MIB
 #define MAX_VOLUME_BYTES (UINT64_C(1) << 62)
@@ -131,6 +133,23 @@ uint64_t lm_adopt_guess_size(const struct lm_thin_inventory *inventory,
 	while (size / inventory->block_bytes < volume->end_block && size < MAX_VOLUME_BYTES)
 		size *= 2;
 	return size;
+}
+
+int lm_adopt_lengthen(struct lm_call *call, const char *name, uint64_t size, GError **error)
+{
+	g_autoptr(lm_record_t) record = NULL;
+	g_autoptr(lm_plan_t) plan = NULL;
+	int r = lm_record_find(call->catalogue, name, NULL, &record, error);
+	if (r < 0 || size <= record->size)
+		return r;
+
+	g_autofree char *lower = lm_layer_lower_name(record);
+	g_autofree char *table = g_strdup_printf("0 %" PRIu64 "%s", size / LM_SECTOR,
+						 strchr(record->table + strlen("0 "), ' '));
+	r = lm_plan_new(call, table, NULL, record->id, &plan, error);
+	if (r == 0)
+		r = lm_plan_store(call, record->id, LM_SLOT_LIVE, plan, error);
+	return r < 0 || !lower ? r : lm_adopt_lengthen(call, lower, size, error);
 }
 
 static int enter_volume(struct lm_call *call, const char *pool, const json_t *volume,

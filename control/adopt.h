@@ -39,6 +39,10 @@ LM_MUST_CHECK int lm_adopt_enter(struct lm_call *call, struct lm_adoption *adopt
 uint64_t lm_adopt_guess_size(const struct lm_thin_inventory *inventory,
 			     const struct lm_volume_info *volume);
 
+/* Makes a device of one line that is not active, and its layers, at least this long. */
+LM_MUST_CHECK int lm_adopt_lengthen(struct lm_call *call, const char *name, uint64_t size,
+				    GError **error);
+
 /*
  * Enters each thin device that no table names as POOL/thin-ID, and appends it to named. May be
  * part of a transaction, with the pool locked.
@@ -60,7 +64,7 @@ LM_MUST_CHECK int lm_adopt_read_lvm(const struct lm_record *pool, struct lm_lvm_
 /* Whether LVM has made or removed a volume since lunmap last looked. */
 bool lm_adopt_has_lvm_moved_on(const struct lm_record *pool, const struct lm_lvm_pool *lvm);
 
-/* Makes the devices of an LVM pool ready to open. Does nothing for any other device. */
+/* Readies the devices of an LVM pool, and follows its growth. Does nothing for any other device. */
 LM_MUST_CHECK int lm_adopt_hold(struct lm_call *call, const struct lm_record *device,
 				GError **error);
 

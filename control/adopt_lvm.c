@@ -286,8 +286,7 @@ static int check_unchanged(const struct lm_record *pool, const struct lm_lvm_poo
 }
 
 /* Components are writable only where these checks have passed, or the kernel claims them. */
-int lm_adopt_hold(G_GNUC_UNUSED struct lm_call *call, const struct lm_record *device,
-		  GError **error)
+int lm_adopt_hold(struct lm_call *call, const struct lm_record *device, GError **error)
 {
 	const json_t *known = json_object_get(device->properties, "lvm");
 	bool has_components = lm_json_flag(known, "has_components");
@@ -303,7 +302,12 @@ int lm_adopt_hold(G_GNUC_UNUSED struct lm_call *call, const struct lm_record *de
 		r = lm_lvm_check_inactive(&lvm, error);
 	if (r == 0)
 		r = check_unchanged(device, &lvm, error);
-	return r < 0 || !has_components ? r : lm_lvm_raise_components(&lvm, error);
+	if (r < 0 || !has_components)
+		return r;
+
+	/* lvextend has the kernel grow the pool, which then opens with no shorter table. */
+	r = lm_adopt_lengthen(call, device->name, lm_lv_number(lvm.lv, "lv_size"), error);
+	return r < 0 ? r : lm_lvm_raise_components(&lvm, error);
 }
 
 int lm_adopt_let_go(struct lm_call *call, const struct lm_record *pool, GError **error)

@@ -155,24 +155,6 @@ static int review_uses(struct lm_review *review, GError **error)
 	return r;
 }
 
-/* Lengthens a table of one line. Nothing is loaded. */
-static int lengthen(struct lm_call *call, const char *name, uint64_t size, GError **error)
-{
-	g_autoptr(lm_record_t) record = NULL;
-	g_autoptr(lm_plan_t) plan = NULL;
-	int r = lm_record_find(call->catalogue, name, NULL, &record, error);
-	if (r < 0 || size <= record->size)
-		return r;
-
-	g_autofree char *lower = lm_layer_lower_name(record);
-	g_autofree char *table = g_strdup_printf("0 %" PRIu64 "%s", size / LM_SECTOR,
-						 strchr(record->table + strlen("0 "), ' '));
-	r = lm_plan_new(call, table, NULL, record->id, &plan, error);
-	if (r == 0)
-		r = lm_plan_store(call, record->id, LM_SLOT_LIVE, plan, error);
-	return r < 0 || !lower ? r : lengthen(call, lower, size, error);
-}
-
 /* With its parts, and all that lies on any of them. */
 static int leave_out(struct lm_review *review, const char *name, GError **error)
 {
@@ -228,7 +210,7 @@ static int review_volume(struct lm_review *review, const char *name,
 	uint64_t size = lm_adopt_guess_size(inventory, info);
 	say(review->changes, "'%s' has data past its end, and so gets %s: check its size", name,
 	    lm_size_format(size).text);
-	return lengthen(review->call, name, size, error);
+	return lm_adopt_lengthen(review->call, name, size, error);
 }
 
 static int review_volumes(struct lm_review *review, const char *pool,
@@ -261,8 +243,8 @@ static int follow_growth(struct lm_review *review, const struct lm_record *pool,
 		return 0;
 
 	say(review->changes, "'%s' has grown to %s", pool->name, lm_size_format(size).text);
-	int r = is_on_part ? lengthen(review->call, table->data + 1, size, error) : 0;
-	return r < 0 ? r : lengthen(review->call, pool->name, size, error);
+	int r = is_on_part ? lm_adopt_lengthen(review->call, table->data + 1, size, error) : 0;
+	return r < 0 ? r : lm_adopt_lengthen(review->call, pool->name, size, error);
 }
 
 static void compare_stamps(struct lm_review *review, const struct lm_record *pool,

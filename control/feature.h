@@ -72,7 +72,7 @@ struct lm_feature {
 	/* A device or a part is about to get a message, which may be refused. */
 	int (*before_message)(struct lm_call *call, const struct lm_record *device,
 			      const char *text, GError **error);
-	/* Any device or part is about to be activated. Bring up what it needs, or refuse. */
+	/* Any device or part is about to be activated. Ready it or its stored table, or refuse. */
 	int (*before_activation)(struct lm_call *call, const struct lm_record *device,
 				 GError **error);
 	/* Any device or part has been activated or reloaded for writing, and is still locked. */
