@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -22,6 +23,7 @@ class Native:
         self.settings = settings
         self.folder = settings.folder / "native"
         self.seconds = f"--seconds={settings.seconds}"
+        self._unread: defaultdict[tuple[str, ...], deque[float]] = defaultdict(deque)
 
     def scaled(self, count: int) -> int:
         return max(1, round(count * self.settings.scale))
@@ -47,6 +49,13 @@ class Native:
         output = json.loads(host.run(*self.command(*words)))
         return {key: float(value) for key, value in output.items()}
 
+    def figure(self, key: str, *words: str) -> float:
+        """For a run that gives several figures. Each is used once, before there is another run."""
+        if not self._unread[key, *words]:
+            for other, value in self.run(*words).items():
+                self._unread[other, *words].append(value)
+        return self._unread[key, *words].popleft()
+
     def ring_words(self, work: fio.Steady) -> list[str]:
         shape = [f"--pattern={work.pattern}", f"--bytes={work.size}", f"--depth={work.depth}"]
         return ["ring", f"--data={self.data}", *shape]
@@ -54,8 +63,8 @@ class Native:
     def ring(self, work: fio.Steady, *options: str) -> float:
         return self.run(*self.ring_words(work), self.seconds, *options)["iops"]
 
-    def at_size(self, command: str, millions: int) -> dict[str, float]:
-        return self.run(command, f"--mappings={self.scaled(millions * 1_000_000)}")
+    def mappings(self, millions: int) -> str:
+        return f"--mappings={self.scaled(millions * 1_000_000)}"
 
 
 def fio_on_file(path: Path, options: list[str]) -> str:
@@ -107,35 +116,28 @@ def snapshot_depth(native: Native) -> Contest:
 
 def time_at_size(native: Native, operation: str) -> Contest:
     def milliseconds(millions: int) -> float:
-        return native.at_size("scale", millions)[f"{operation}_seconds"] * 1000
+        return native.figure(f"{operation}_seconds", "scale", native.mappings(millions)) * 1000
 
     return Contest(lambda: milliseconds(10), lambda: milliseconds(1))
 
 
 def latency(native: Native, job: str) -> Contest:
     """One process measures both sides, one after the other."""
-    mappings = f"--mappings={native.scaled(1_000_000)}"
     # Under constant load, hydration copies 10 MiB a second.
     data = native.full_file(32) if job == "hydration" else native.data
-    words = ["latency", f"--data={data}", f"--job={job}", mappings, native.seconds]
-    unread: dict[str, float] = {}
-
-    def microseconds(key: str) -> float:
-        if key not in unread:
-            unread.update(native.run(*words))
-        return unread.pop(key) * 1e6
-
+    words = ["latency", f"--data={data}", f"--job={job}", native.mappings(1), native.seconds]
     return Contest(
-        lambda: microseconds("busy_p99_seconds"), lambda: microseconds("quiet_p99_seconds")
+        lambda: native.figure("busy_p99_seconds", *words) * 1e6,
+        lambda: native.figure("quiet_p99_seconds", *words) * 1e6,
     )
 
 
 def memory(native: Native) -> Contest:
     def beyond_cache() -> float:
-        result = native.at_size("memory", 10)
+        result = native.run("memory", native.mappings(10))
         return (result["peak_bytes"] - result["cache_bytes"]) / MIB
 
-    native.at_size("scale", 10)  # so that another process builds the pool
+    native.run("scale", native.mappings(10))  # so that another process builds the pool
     return Contest(beyond_cache)
 
 

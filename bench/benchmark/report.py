@@ -81,8 +81,10 @@ def to_json(results: Iterable[Result]) -> str:
 def from_row(row: dict[str, Any]) -> Result:
     """Everything that follows from the runs is worked out again."""
     fields = {field.name: row[field.name] for field in dataclasses.fields(Result)}
-    runs = {side: tuple(map(float, row[side]["runs"])) for side in ("ours", "theirs") if row[side]}
-    result = Result(**fields | {"goal": Goal(**row["goal"]), "ours": (), "theirs": ()} | runs)
+    for side in "ours", "theirs":
+        fields[side] = tuple(map(float, row[side]["runs"] if row[side] else ()))
+    fields["goal"] = Goal(**row["goal"])
+    result = Result(**fields)
     if not result.place or not (result.error or math.isfinite(result.score)):
         raise ValueError(f"{result.name} has no figure")
     return result
