@@ -44,7 +44,7 @@ char *lm_export_backstore_device(const char *name, const char *cfgstring)
 	const char *slash = cfgstring ? strchr(cfgstring, '/') : NULL;
 
 	if (!g_str_has_prefix(name, LM_EXPORT_BACKSTORE_PREFIX) ||
-	    !g_regex_match_simple(SERIAL_SUFFIX, name, 0, 0))
+	    !g_regex_match_simple(SERIAL_SUFFIX, name, G_REGEX_RAW, 0))
 		return NULL;
 	return slash ? g_strndup(slash + 1, strcspn(slash + 1, ";")) : g_strdup("");
 }

@@ -56,14 +56,6 @@ int lm_export_prepare_lio(GError **error)
 	return make_reservations_folder(error);
 }
 
-static char *find_linked_backstore(const json_t *definition)
-{
-	g_autofree char *group = lm_export_group_folder(definition);
-	g_autofree char *lun = g_build_filename(group, LM_EXPORT_LUN, NULL);
-
-	return lm_lio_follow(lun);
-}
-
 /* Where a target has no LUN or the wrong one, it is made anew, and so is a wrong storage object. */
 static int renew_backstore(const json_t *definition, char **backstore, GError **error)
 {
@@ -82,7 +74,7 @@ static int renew_backstore(const json_t *definition, char **backstore, GError **
 
 int lm_export_apply(const json_t *definition, GError **error)
 {
-	g_autofree char *backstore = find_linked_backstore(definition);
+	g_autofree char *backstore = lm_export_lun_folder(definition);
 	int r = 0;
 
 	if (lm_export_target_is_foreign(definition))

@@ -1,6 +1,5 @@
 /* An export's iSCSI target: one portal group, with LUN 0, its portals and its ACLs. */
 #include <string.h>
-#include <unistd.h>
 
 #include "cli/export.h"
 #include "cli/export_tuning.h"
@@ -85,7 +84,8 @@ bool lm_export_target_is_foreign(const json_t *definition)
 	g_autofree char *target = lm_export_target_folder(definition);
 	g_autofree char *device = lm_export_target_device(target);
 
-	return !device && !is_bare(target);
+	/* Anyone can change an alias, and a fence must hold all the same. */
+	return !device && !is_bare(target) && !lm_export_has_its_lun(definition);
 }
 
 static int write_credentials(const char *folder, const json_t *holder, GError **error)
@@ -177,13 +177,10 @@ int lm_export_target_apply_access(const json_t *definition, GError **error)
 {
 	g_autofree char *target = lm_export_target_folder(definition);
 	g_autofree char *group = lm_export_group_folder(definition);
-	g_autofree char *lun = g_build_filename(group, LM_EXPORT_LUN, NULL);
-	g_autofree char *device = lm_export_target_device(target);
-	g_autofree char *backstore = lm_lio_follow(lun);
 
-	if (!device)
+	if (lm_export_target_is_foreign(definition))
 		return 0;
-	if (!backstore || is_too_open(group, definition))
+	if (!lm_export_has_its_lun(definition) || is_too_open(group, definition))
 		return lm_export_target_remove(target, error);
 	return apply_access(group, definition, error);
 }
@@ -230,8 +227,15 @@ static int make_group(const char *target, const char *group, const char *name, G
 
 	if (r == 0)
 		r = lm_lio_make(group, error);
-	if (r == 0)
+	if (r == 0 && !lm_lio_holds(target, ALIAS_FILE, alias))
 		r = lm_lio_write(target, ALIAS_FILE, alias, error);
+	return r;
+}
+
+static int tune(const char *group, GError **error)
+{
+	int r = 0;
+
 	for (size_t i = 0; r == 0 && i < G_N_ELEMENTS(LM_EXPORT_ISCSI_SETTINGS); i++)
 		r = lm_lio_write(group, LM_EXPORT_ISCSI_SETTINGS[i].file,
 				 LM_EXPORT_ISCSI_SETTINGS[i].value, error);
@@ -246,8 +250,10 @@ int lm_export_target_apply(const json_t *definition, const char *backstore, GErr
 	int r = is_too_open(group, definition) ? lm_export_target_remove(target, error) : 0;
 	bool is_enabled = lm_lio_holds(group, "enable", "1");
 
-	if (r == 0 && !is_enabled)
+	if (r == 0)
 		r = make_group(target, group, lm_json_text(definition, "name"), error);
+	if (r == 0 && !is_enabled)
+		r = tune(group, error);
 	if (r == 0)
 		r = lm_lio_make_linked(lun, backstore, error);
 	if (r == 0)

@@ -27,6 +27,10 @@
 char *lm_export_target_folder(const json_t *definition);
 char *lm_export_group_folder(const json_t *definition);
 
+/* The folder of the storage object that is its target's LUN, or NULL; and whether it is its own. */
+char *lm_export_lun_folder(const json_t *definition);
+bool lm_export_has_its_lun(const json_t *definition);
+
 /* The initiator of this name, or NULL. */
 const json_t *lm_export_find_initiator(const json_t *definition, const char *name);
 

@@ -18,6 +18,22 @@ char *lm_export_group_folder(const json_t *definition)
 				NULL);
 }
 
+char *lm_export_lun_folder(const json_t *definition)
+{
+	g_autofree char *group = lm_export_group_folder(definition);
+	g_autofree char *lun = g_build_filename(group, LM_EXPORT_LUN, NULL);
+
+	return lm_lio_follow(lun);
+}
+
+bool lm_export_has_its_lun(const json_t *definition)
+{
+	g_autofree char *folder = lm_export_lun_folder(definition);
+
+	return folder &&
+	       strcmp(strrchr(folder, '/') + 1, lm_json_text(definition, "backstore")) == 0;
+}
+
 const json_t *lm_export_find_initiator(const json_t *definition, const char *name)
 {
 	const json_t *initiators = json_object_get(definition, "initiators");
@@ -116,16 +132,6 @@ static json_t *login_commands(const json_t *definition, const char *initiator)
 	return commands;
 }
 
-static bool is_active(const json_t *definition, const char *group)
-{
-	g_autofree char *lun = g_build_filename(group, LM_EXPORT_LUN, NULL);
-	g_autofree char *linked = lm_lio_follow(lun);
-	g_autofree char *name = linked ? g_path_get_basename(linked) : NULL;
-
-	return g_strcmp0(name, lm_json_text(definition, "backstore")) == 0 &&
-	       lm_lio_holds(group, "enable", "1");
-}
-
 static json_t *describe_initiator(const json_t *initiator, const char *group)
 {
 	const char *name = lm_json_text(initiator, "name");
@@ -160,6 +166,7 @@ json_t *lm_export_describe(const json_t *definition, const char *initiator)
 	g_autofree char *group = lm_export_group_folder(definition);
 	g_autofree char *guests = lm_lio_read(group, "dynamic_sessions");
 	json_t *export = json_object(), *initiators = json_array();
+	bool is_active = lm_export_has_its_lun(definition) && lm_lio_holds(group, "enable", "1");
 	bool is_in_use = guests && *guests;
 
 	for (size_t i = 0; i < G_N_ELEMENTS(shown); i++) {
@@ -178,8 +185,8 @@ json_t *lm_export_describe(const json_t *definition, const char *initiator)
 		export,
 		json_pack("{si so so sb sb so so}", "lun", 0, "wwid",
 			  json_sprintf("naa.6001405%.25s", lm_json_text(definition, "serial")),
-			  "access", summarise_access(definition), "active",
-			  is_active(definition, group), "in_use", is_in_use, "initiators",
-			  initiators, "login", login_commands(definition, initiator)));
+			  "access", summarise_access(definition), "active", is_active, "in_use",
+			  is_in_use, "initiators", initiators, "login",
+			  login_commands(definition, initiator)));
 	return export;
 }

@@ -10,7 +10,7 @@ from conftest import Lunmap
 from test_owner import ask, connect, request
 
 A, B = "iqn.2026-12.org.example:a", "iqn.2026-12.org.example:b"
-CHAP = {"chap_user": "o'brien \"é\"", "chap_secret": "'); DROP TABLE exports; --é"}
+CHAP = {"chap_user": 'o\'brien "é"', "chap_secret": "'); DROP TABLE exports; --é"}
 
 
 @pytest.fixture
@@ -112,7 +112,8 @@ def test_chap_is_never_dropped_by_omission_nor_left_optional(tank: Lunmap) -> No
     call(tank, "define", name="tank/a")
     assert call(tank, "define_initiator", name="tank/a", initiator=A, **CHAP)["needs_chap"]
     assert "all or to none" in call(tank, "define_initiator", name="tank/a", initiator=B)["message"]
-    [kept] = call(tank, "define_initiator", name="tank/a", initiator=A, read_only=True)["initiators"]
+    again = call(tank, "define_initiator", name="tank/a", initiator=A, read_only=True)
+    [kept] = again["initiators"]
     assert (kept["chap_secret"], kept["read_only"]) == (CHAP["chap_secret"], 1)
 
     assert call(tank, "undefine_initiator", name="tank/a", initiator=A)["was_listed"]
