@@ -2,6 +2,7 @@ package disk
 
 import (
 	"errors"
+	"fmt"
 	"os"
 
 	"golang.org/x/sys/unix"
@@ -26,9 +27,11 @@ func (d Disk) withBlock(flags int, use func(file *os.File, block []byte) error) 
 func (d Disk) readBlock(offset int64) ([]byte, error) {
 	content := make([]byte, blockLength)
 	return content, d.withBlock(os.O_RDONLY, func(file *os.File, block []byte) error {
-		_, err := file.ReadAt(block, offset)
+		if _, err := file.ReadAt(block, offset); err != nil {
+			return fmt.Errorf("the volume cannot be read (%w): run 'lunmap doctor' on its host", err)
+		}
 		copy(content, block)
-		return err
+		return nil
 	})
 }
 
@@ -43,7 +46,7 @@ func (d Disk) writeBlocks(offsets []int64, content func(offset int64) []byte) er
 			clear(block)
 			copy(block, content(offset))
 			if _, err := file.WriteAt(block, offset); err != nil {
-				return err
+				return fmt.Errorf("the volume cannot be written (%w): run 'lunmap doctor' on its host", err)
 			}
 		}
 		return file.Sync()

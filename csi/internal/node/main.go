@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"strings"
 	"time"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
@@ -76,7 +77,8 @@ func (s *server) open(root string) (err error) {
 }
 
 func (s *server) NodeGetInfo(context.Context, *csi.NodeGetInfoRequest) (*csi.NodeGetInfoResponse, error) {
-	return &csi.NodeGetInfoResponse{NodeId: s.initiator.Name}, nil
+	// iSCSI names know no case, and the hosts list them in lower case.
+	return &csi.NodeGetInfoResponse{NodeId: strings.ToLower(s.initiator.Name)}, nil
 }
 
 func (s *server) NodeGetCapabilities(context.Context, *csi.NodeGetCapabilitiesRequest) (*csi.NodeGetCapabilitiesResponse, error) {

@@ -116,6 +116,7 @@ func (s *server) loginSettings(secrets map[string]string) (initiator.Settings, e
 			return nil, invalid("the secret must have both %s and %s, or neither", pair[0], pair[1])
 		}
 		settings[pair[0]], settings[pair[1]] = user, password
+		settings[pair[1]+"_length"] = "" // open-iscsi works it out.
 	}
 	if settings[driver.SecretUser] != "" {
 		settings["node.session.auth.authmethod"] = "CHAP"
