@@ -14,11 +14,6 @@
 #define OWNER_PATIENCE (10 * LM_SECOND)
 #define REOPENING_PATIENCE (300 * LM_SECOND)
 
-static bool runner_is_running(void)
-{
-	return lm_runner_find() > 0;
-}
-
 static void close_client(struct lm_export_session *session)
 {
 	g_autoptr(GError) error = NULL;
@@ -43,7 +38,7 @@ static int await_runner(struct lm_export_session *session, GError **error)
 {
 	g_autofree char *socket = g_build_filename(session->state_dir, LM_SOCKET_FILE, NULL);
 
-	for (lm_time_t end = lm_now() + OWNER_PATIENCE; runner_is_running();
+	for (lm_time_t end = lm_now() + OWNER_PATIENCE; lm_runner_find() > 0;
 	     g_usleep(POLL_MICROSECONDS)) {
 		int r = access(socket, F_OK) == 0 ? open_client(session, error) : 0;
 
@@ -66,7 +61,7 @@ static int await_reopening(GError **error)
 {
 	for (lm_time_t end = lm_now() + REOPENING_PATIENCE;
 	     lm_lio_holds(TCMU_PARAMETERS, "block_netlink", "blocked"); g_usleep(POLL_MICROSECONDS))
-		if (lm_deadline_passed(end) || !runner_is_running())
+		if (lm_deadline_passed(end) || lm_runner_find() <= 0)
 			return lm_fail(error, EAGAIN,
 				       "tcmu-runner has not finished starting: see "
 				       "/var/log/tcmu-runner.log, and try again");
