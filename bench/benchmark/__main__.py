@@ -21,6 +21,7 @@ from benchmark.report import Result
 from benchmark.row import BenchError, Row, Settings, interleave
 
 DOCS = SCRIPTS.parent / "docs"
+USUAL_ROWS = ["guest", "nbd", "ring", "growth"]
 FAILURES = (BenchError, GuestError, OSError, subprocess.SubprocessError)
 
 
@@ -107,7 +108,8 @@ def publish(results: list[Result], docs: Path) -> None:
 def run(arguments: argparse.Namespace, rig: GuestRig) -> int:
     settings = rig.settings
     rows = [*guest_rows.rows(rig), *nbd_rows.rows(settings), *native_rows.rows(settings)]
-    chosen = select(rows, arguments.rows or ([] if arguments.merge else ["*"]))
+    unnamed = ["*"] if arguments.list else [] if arguments.merge else USUAL_ROWS
+    chosen = select(rows, arguments.rows or unnamed)
     if arguments.list:
         for row in chosen:
             print(f"{row.name:26} {row.work}{f', against {row.peer}' if row.peer else ''}")

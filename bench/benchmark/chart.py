@@ -45,7 +45,7 @@ def bar(result: Result, y: int) -> Iterator[str]:
     )
     yield line(position(min(result.run_scores)), y, position(max(result.run_scores)), y, INK)
     yield f'<path d="M{position(result.goal.bound)} {y - 4}l4 4l-4 4l-4 -4z" fill="{INK}"/>'
-    yield text(LEFT + PLOT + 10, y, f"{result.score:.2f}")
+    yield text(LEFT + PLOT + 10, y, result.ratio_text)
 
 
 def to_svg(results: list[Result]) -> str:

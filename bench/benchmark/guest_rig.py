@@ -14,6 +14,7 @@ from benchmark.row import MIB, Settings
 
 RAM_DISKS = "/sys/kernel/config/nullb"
 FILES = "/mnt"  # a tmpfs
+LOG = "/run/writes.log"
 TRIM = """
 import fcntl, os, sys, time
 BLKDISCARD = 0x1277
@@ -91,9 +92,10 @@ class GuestRig:
         ring = "data_pages_per_blk=16 cmd_ring_size_mb=1"
         return self.attach(name, f"create {name} {cfgstring} {size} {ring}")
 
-    def run_fio(self, options: list[str]) -> str:
+    def run_fio(self, options: list[str], log: str = "") -> str:
         command = shlex.join(["fio", *fio.COMMON, "--ioengine=libaio", "--direct=1", *options])
-        return self.guest.run(f"{command} --output=/run/fio.json; cat /run/fio.json")
+        script = f'{command} --output=/run/fio.json; echo "$(</run/fio.json)"'
+        return self.guest.run(f"cat >{LOG}; {script}" if log else script, log)
 
     def trim(self, disk: str, size: int) -> float:
         """Discards and flushes, which fio cannot time together. Returns the MiB a second."""
@@ -107,8 +109,8 @@ class GuestRig:
         return fio.rate(output, work.size)
 
     def first_writes(self, disk: str, blocks: range, flush_every: int = 0) -> float:
-        self.guest.put("/run/writes.log", fio.first_writes(disk, blocks, flush_every))
-        output = self.run_fio(fio.replay("/run/writes.log", len(blocks)))
+        log = fio.first_writes(disk, blocks, flush_every)
+        output = self.run_fio(fio.replay(LOG, len(blocks)), log)
         return fio.rate(output, fio.SMALL, len(blocks))
 
 

@@ -45,6 +45,12 @@ class Result:
         return statistics.median(self.ours) / statistics.median(self.theirs or [1])
 
     @property
+    def ratio_text(self) -> str:
+        """Rounded against lunmap, so that a near miss does not read as the goal."""
+        towards = math.ceil if self.goal.is_upper else math.floor
+        return f"{towards(round(self.score * 100, 6)) / 100:.2f}" if self.theirs else ""
+
+    @property
     def run_scores(self) -> list[float]:
         """The same for each pair of neighbouring runs."""
         return [a / b for a, b in zip(self.ours, self.theirs or itertools.repeat(1), strict=False)]
@@ -122,7 +128,7 @@ def cells(result: Result) -> list[str]:
         result.unit,
         spread(result.ours),
         spread(result.theirs),
-        f"{result.score:.2f}" if result.theirs else "",
+        result.ratio_text,
         goal,
         "**failed**" if result.error else "met" if result.is_met else "**missed**",
     ]
