@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from html import escape
 
 from benchmark.report import Result
+from benchmark.row import NO_GOAL
 
 LEFT, PLOT, RIGHT, LINE = 470, 360, 60, 20
 OCTAVES = (-2, 4)
@@ -38,13 +39,15 @@ def axis(bottom: int) -> Iterator[str]:
 def bar(result: Result, y: int) -> Iterator[str]:
     start, end = sorted((position(1), position(result.score)))
     lower = " (lower is better)" * result.goal.is_upper
+    colour = GRID if result.goal == NO_GOAL else MET if result.is_met else MISSED
     yield text(LEFT - 10, y, f"{result.work} / {result.peer}{lower}", 'text-anchor="end"')
     yield (
         f'<rect id="{escape(result.name)}" x="{start}" y="{y - 6}" width="{end - start:.1f}" '
-        f'height="12" fill="{MET if result.is_met else MISSED}"/>'
+        f'height="12" fill="{colour}"/>'
     )
     yield line(position(min(result.run_scores)), y, position(max(result.run_scores)), y, INK)
-    yield f'<path d="M{position(result.goal.bound)} {y - 4}l4 4l-4 4l-4 -4z" fill="{INK}"/>'
+    if result.goal != NO_GOAL:
+        yield f'<path d="M{position(result.goal.bound)} {y - 4}l4 4l-4 4l-4 -4z" fill="{INK}"/>'
     yield text(LEFT + PLOT + 10, y, result.ratio_text)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 from benchmark import fio
 from benchmark.guest_rig import FILES, GuestRig, Mapper
-from benchmark.row import KIB, MIB, BenchError, Contest, Goal, Row, Trial
+from benchmark.row import KIB, MIB, NO_GOAL, BenchError, Contest, Goal, Row, Trial
 
 BLOCK = 64 * KIB  # of pools, eras, clones and qcow2
 CHUNK = 16 * KIB  # of classic snapshots
@@ -30,6 +30,12 @@ def thin_volume(mapper: Mapper, size: int) -> str:
     mapper.run("message pool 0 'create_thin 0'")
     mapper.create("volume", size, f"thin {pool} 0")
     return mapper.attach("volume", size)
+
+
+def thin_steady(mapper: Mapper, work: fio.Steady) -> Trial:
+    disk = thin_volume(mapper, scaled(mapper.rig, 128))
+    mapper.rig.fill(disk)
+    return lambda: mapper.rig.steady(disk, work)
 
 
 def thin_first_writes(mapper: Mapper, flush_every: int = 0) -> Trial:
@@ -226,7 +232,16 @@ def kernel_rows(rig: GuestRig, uses_files: bool) -> Iterator[Row]:
         yield Row(f"{place}/{name}", work, peer, unit, Goal(bound), prepare)
 
 
+def tcmu_cost_rows(rig: GuestRig) -> Iterator[Row]:
+    """Where no handler can match the kernel."""
+    for work in fio.READ, fio.SINGLE_READ:
+        recipe = functools.partial(thin_steady, work=work)
+        prepare = functools.partial(against_kernel, rig, recipe, uses_files=False)
+        yield Row(f"guest/{work.name}-kernel", work.text, "dm-thin", work.unit, NO_GOAL, prepare)
+
+
 def rows(rig: GuestRig) -> Iterator[Row]:
     yield from handler_rows(rig)
+    yield from tcmu_cost_rows(rig)
     yield from kernel_rows(rig, uses_files=False)
     yield from kernel_rows(rig, uses_files=True)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from benchmark.row import BenchError, Goal
+from benchmark.row import NO_GOAL, BenchError, Goal
 
 PLACES = {
     "guest": "Guest, real LIO",
@@ -119,6 +119,12 @@ def spread(figures: tuple[float, ...]) -> str:
     return f"{median} ({low} to {high})"
 
 
+def verdict(result: Result) -> str:
+    if result.error:
+        return "**failed**"
+    return "" if result.goal == NO_GOAL else "met" if result.is_met else "**missed**"
+
+
 def cells(result: Result) -> list[str]:
     goal = f"{'≤' if result.goal.is_upper else '≥'} {number(result.goal.bound)}"
     return [
@@ -129,8 +135,8 @@ def cells(result: Result) -> list[str]:
         spread(result.ours),
         spread(result.theirs),
         result.ratio_text,
-        goal,
-        "**failed**" if result.error else "met" if result.is_met else "**missed**",
+        "none" if result.goal == NO_GOAL else goal,
+        verdict(result),
     ]
 
 

@@ -29,6 +29,8 @@ class Goal:
     is_upper: bool = False
 
 
+NO_GOAL = Goal(0)
+
 # Does one run, and returns its figure.
 Trial = Callable[[], float]
 
