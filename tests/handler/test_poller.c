@@ -43,6 +43,26 @@ static void test_slow_wake_ups_lengthen_the_watch_little_and_not_for_ever(void)
 	g_assert_cmpuint(stay_empty(&poller, 0), ==, LIMIT);
 }
 
+/* The initiator is quick only while the ring is not watched. */
+static void test_it_backs_off_where_watching_delays_the_initiator(void)
+{
+	struct lm_poller poller = { 0 };
+	unsigned watches = 0;
+
+	lm_poller_note_wake_up(&poller, COST);
+	for (lm_time_t now = LM_SECOND; now <= 1000 * LM_SECOND; now += LM_SECOND) {
+		lm_time_t end = lm_poller_note_empty(&poller, now);
+
+		watches += end > now;
+		lm_poller_note_command(&poller, end + 1);
+	}
+	g_assert_cmpuint(watches, <, 15);
+
+	for (unsigned i = 0; i < LM_POLL_MAX_PENALTY; i++)
+		stay_empty(&poller, 0);
+	g_assert_cmpuint(stay_empty(&poller, 0), ==, LIMIT);
+}
+
 int main(int argc, char **argv)
 {
 	g_test_init(&argc, &argv, NULL);
@@ -50,5 +70,6 @@ int main(int argc, char **argv)
 			test_it_watches_only_after_a_brief_pause);
 	g_test_add_func("/poller/slow-wake-ups",
 			test_slow_wake_ups_lengthen_the_watch_little_and_not_for_ever);
+	g_test_add_func("/poller/backs-off", test_it_backs_off_where_watching_delays_the_initiator);
 	return g_test_run();
 }
