@@ -264,8 +264,13 @@ static int run_commands(struct release *release, GError **error)
 {
 	struct lm_call *call = release->call;
 	g_autofree char *pool = lm_lv_full_name(release->lvm.lv);
-	int r = lm_repair_stop_pool(call, release->pool->name, error);
+	struct lm_mapped *mapped;
 
+	/* This commits what a dead owner had acknowledged, where that can still be done. */
+	if (lm_device_activate(call, release->pool->name, &mapped, NULL) < 0)
+		call->loop = NULL;
+
+	int r = lm_repair_stop_pool(call, release->pool->name, error);
 	lm_backings_close_unused(call->control);
 	if (r == 0)
 		r = lm_lvm_lower_components(&release->lvm, error);
@@ -336,6 +341,21 @@ static int bequeath_all(struct release *release, GError **error)
 	return r < 0 ? r : read_volumes(release, error);
 }
 
+/* A release that was killed may have left the pool active, but never one of its volumes. */
+static int take_from_kernel(struct release *release, GError **error)
+{
+	g_autofree char *pool = lm_lv_full_name(release->lvm.lv);
+	struct lm_lvm_pool *lvm = &release->lvm;
+	int r = 0;
+
+	if (lm_lvm_check_inactive(lvm, NULL) < 0 && !lm_lvm_find(lvm, "lv_active_locally", "1")) {
+		r = lm_lvm_run(error, "lvchange", "--activate=n", pool, NULL);
+		if (r == 0)
+			r = lm_adopt_read_lvm(release->pool, lvm, error);
+	}
+	return r < 0 ? r : lm_lvm_check_inactive(lvm, error);
+}
+
 static int begin(struct release *release, bool is_forced, GError **error)
 {
 	int r = read_volumes(release, error);
@@ -345,7 +365,7 @@ static int begin(struct release *release, bool is_forced, GError **error)
 	if (r == 0)
 		r = lm_adopt_read_lvm(release->pool, &release->lvm, error);
 	if (r == 0)
-		r = lm_lvm_check_inactive(&release->lvm, error);
+		r = take_from_kernel(release, error);
 	if (r == 0 && !is_forced)
 		r = check_none_removed(release, error);
 

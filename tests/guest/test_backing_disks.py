@@ -1,6 +1,7 @@
 """Block devices, and file systems on them, as backing devices."""
 
 import random
+import struct
 
 import pytest
 from harness import KIB, MIB
@@ -63,3 +64,28 @@ def test_what_the_kernel_uses_is_refused_by_name(guest, kernel):
 
     guest.run(f"mkfs.ext4 -q {mapped}; mkdir /mnt/fs; mount {mapped} /mnt/fs")
     assert "in use by the file system mounted on /mnt/fs" in refusal(mapped)
+
+
+def assert_tells_apart(guest, disk, other, kind):
+    """The path stays, as a name in /dev does when disks are found in another order."""
+    guest.run(f"echo mine >{disk}; ln -sfn {disk} /srv/path; lunmap disk add d /srv/path")
+    refusal = guest.attempt(f"ln -sfn {other} /srv/path; lunmap copy @d /srv/back").stderr
+    assert f"/srv/path is another disk than it was ({kind}:" in refusal
+    guest.run(f"ln -sfn {disk} /srv/path; lunmap copy @d /srv/back; lunmap disk remove d")
+    assert guest.run("head -n 1 /srv/back") == "mine"
+
+
+def test_disks_are_known_by_wwid_and_partitions_by_uuid(guest):
+    guest.run("modprobe sd_mod; modprobe scsi_debug dev_size_mb=1 max_luns=2")
+    try:
+        guest.wait_until("test $(ls /dev/sd? | wc -l) = 2")
+        assert_tells_apart(guest, *guest.run("ls /dev/sd?").split(), "wwid")
+    finally:
+        guest.wait_until("modprobe -r scsi_debug")
+
+    # A DOS partition's UUID is its disk's signature and its number.
+    entries = b"".join(struct.pack("<4xB3xII", 0x83, start, 1024) for start in (1024, 2048))
+    table = bytes(440) + b"disk\0\0" + entries.ljust(64, b"\0") + b"\x55\xaa"
+    guest.put("/srv/disk", table.ljust(2 * MIB, b"\0"))
+    disk = guest.run("losetup -Pf --show /srv/disk")
+    assert_tells_apart(guest, f"{disk}p1", f"{disk}p2", "partuuid")
