@@ -88,10 +88,11 @@ static int check_agreement(const struct lm_lvm_pool *lvm, const struct lm_thin_i
 		return lm_fail(error, EINVAL,
 			       "that is not the metadata of %s: its block size differs", name);
 	if (inventory->transaction_id != expected)
-		return lm_fail(error, ESTALE,
-			       "LVM expects transaction %" PRIu64 " of %s, which is at %" PRIu64
-			       ": activate and deactivate it once, so that LVM finishes its work",
-			       expected, name, inventory->transaction_id);
+		return lm_fail(
+			error, ESTALE,
+			"LVM expects transaction %" PRIu64 " of %s, which is at %" PRIu64
+			": make a thin volume in it with lvcreate, so that LVM finishes its work",
+			expected, name, inventory->transaction_id);
 	if (inventory->metadata_blocks >= CROPPED_METADATA_BLOCKS &&
 	    inventory->metadata_blocks < room / LM_METADATA_BLOCK)
 		return lm_fail(

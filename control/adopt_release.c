@@ -45,6 +45,13 @@ static const json_t *lv_of(const struct release *release, const struct lm_record
 	return uuid ? lm_lvm_find(&release->lvm, "lv_uuid", uuid) : heir_of(release, volume);
 }
 
+static bool has_lv(const struct release *release, uint32_t thin_id)
+{
+	g_autofree char *text = g_strdup_printf("%" PRIu32, thin_id);
+
+	return lm_lvm_find(&release->lvm, "thin_id", text) != NULL;
+}
+
 static int read_volumes(struct release *release, GError **error)
 {
 	g_autofree char *prefix = g_strconcat(release->pool->name, "/", NULL);
@@ -58,7 +65,7 @@ static bool is_removed_in_lvm(const struct release *release, const struct lm_rec
 	return lm_json_text(volume->properties, "lv") && !lv_of(release, volume);
 }
 
-/* lvremove takes a volume from LVM at once, but from the pool only when the kernel next has it. */
+/* lvremove takes a volume from LVM at once, but from the pool only when it next changes that. */
 static int check_none_removed(const struct release *release, GError **error)
 {
 	for (unsigned i = 0; i < release->volumes->len; i++) {
@@ -74,25 +81,57 @@ static int check_none_removed(const struct release *release, GError **error)
 	return 0;
 }
 
-/* Forgets the volumes that LVM has removed, and with that accepts its transaction id. */
-static int catch_up(struct release *release, GError **error)
+static int accept_transaction(struct release *release, GError **error)
 {
-	struct lm_call *call = release->call;
-	int r = lm_adopt_read_lvm(release->pool, &release->lvm, error);
+	uint64_t id = lm_lv_number(release->lvm.lv, "transaction_id");
+
+	return lm_record_set(release->call->catalogue, release->pool->id,
+			     json_pack("{s{sI}}", "lvm", "transaction_id", (json_int_t)id), error);
+}
+
+static int delete_volume(struct lm_call *call, const struct lm_named_volume *volume, GError **error)
+{
+	struct lm_deletion deletion = { .pool = volume->pool,
+					.id = volume->id,
+					.must_finish = true };
+	int r = lm_device_remove(call, volume->record->name, lm_volume_intend_deletion, &deletion,
+				 error);
+
+	return r < 0 ? r : lm_volume_finish_deletion(call, &deletion, error);
+}
+
+/* Either forgets those whose ids LVM has used again, or deletes the others. */
+static int drop_removed(struct release *release, bool deletes, GError **error)
+{
+	int r = 0;
 
 	for (unsigned i = 0; r == 0 && i < release->volumes->len; i++) {
-		const struct lm_record *volume = release->volumes->pdata[i];
+		const struct lm_record *record = release->volumes->pdata[i];
+		g_auto(lm_named_volume_t) volume = { 0 };
 
-		if (is_removed_in_lvm(release, volume))
-			r = lm_device_remove(call, volume->name, NULL, NULL, error);
+		if (!is_removed_in_lvm(release, record))
+			continue;
+
+		r = lm_volume_lock(release->call, record->name, &volume, error);
+		if (r == 0 && has_lv(release, volume.id))
+			r = lm_device_remove(release->call, record->name, NULL, NULL, error);
+		else if (r == 0 && deletes)
+			r = delete_volume(release->call, &volume, error);
 	}
-	if (r == 0)
-		r = lm_record_set(
-			call->catalogue, release->pool->id,
-			json_pack("{s{sI}}", "lvm", "transaction_id",
-				  (json_int_t)lm_lv_number(release->lvm.lv, "transaction_id")),
-			error);
 	return r < 0 ? r : read_volumes(release, error);
+}
+
+/* The pool opens again only once no name, and no unfinished delete, leads to a new LV. */
+static int catch_up(struct release *release, GError **error)
+{
+	int r = drop_removed(release, false, error);
+
+	if (r == 0 && lm_adopt_has_lvm_moved_on(release->pool, &release->lvm))
+		r = lm_sql(release->call->catalogue, NULL, error,
+			   "DELETE FROM intents WHERE device = ?", "I", release->pool->id);
+	if (r == 0)
+		r = accept_transaction(release, error);
+	return r < 0 ? r : drop_removed(release, true, error);
 }
 
 /* The kernel would take a volume that is half deleted for a whole one. */
@@ -175,13 +214,13 @@ static int check_no_id_in_reach(const struct release *release, GError **error)
 
 	for (unsigned i = 0; i < release->thin_ids->len; i++) {
 		uint32_t id = g_array_index(release->thin_ids, struct lm_volume_info, i).id;
-		g_autofree char *text = g_strdup_printf("%" PRIu32, id);
 
-		if (id <= reach && !lm_lvm_find(&release->lvm, "thin_id", text))
+		if (id <= reach && !has_lv(release, id))
 			return lm_fail(error, EEXIST,
-				       "LVM does not know thin device %s, and could use its id: "
+				       "LVM does not know thin device %" PRIu32
+				       ", and could use its id: "
 				       "take a snapshot of that volume, and delete the volume",
-				       text);
+				       id);
 	}
 	return 0;
 }
@@ -264,13 +303,8 @@ static int run_commands(struct release *release, GError **error)
 {
 	struct lm_call *call = release->call;
 	g_autofree char *pool = lm_lv_full_name(release->lvm.lv);
-	struct lm_mapped *mapped;
-
-	/* This commits what a dead owner had acknowledged, where that can still be done. */
-	if (lm_device_activate(call, release->pool->name, &mapped, NULL) < 0)
-		call->loop = NULL;
-
 	int r = lm_repair_stop_pool(call, release->pool->name, error);
+
 	lm_backings_close_unused(call->control);
 	if (r == 0)
 		r = lm_lvm_lower_components(&release->lvm, error);
@@ -286,7 +320,9 @@ static int run_commands(struct release *release, GError **error)
 	/* Even after a failure, lunmap is to have its pool again. */
 	int back = lm_lvm_run(r < 0 ? NULL : error, "lvchange", "--activate=n", pool, NULL);
 	if (back == 0)
-		back = catch_up(release, r < 0 ? NULL : error);
+		back = lm_adopt_read_lvm(release->pool, &release->lvm, r < 0 ? NULL : error);
+	if (back == 0)
+		back = accept_transaction(release, r < 0 ? NULL : error);
 	return r < 0 ? r : back;
 }
 
@@ -309,7 +345,6 @@ static int bequeath(struct release *release, const char *name, const json_t *hei
 	if (r < 0)
 		return r;
 
-	struct lm_deletion deletion = { .pool = volume.pool, .id = volume.id, .must_finish = true };
 	struct move move = { .from = volume.id, .to = lm_lv_number(heir, "thin_id") };
 	g_autofree char *tag = g_strconcat(HEIR_TAG, volume.record->serial, NULL);
 	g_autofree char *lv_name = lm_lv_full_name(heir);
@@ -318,9 +353,7 @@ static int bequeath(struct release *release, const char *name, const json_t *hei
 	if (r == 0)
 		r = lm_with_pool(call, volume.pool, move_mappings, &move, error);
 	if (r == 0)
-		r = lm_device_remove(call, name, lm_volume_intend_deletion, &deletion, error);
-	if (r == 0)
-		r = lm_volume_finish_deletion(call, &deletion, error);
+		r = delete_volume(call, &volume, error);
 	return r < 0 ? r : lm_lvm_run(error, "lvchange", "--deltag", tag, lv_name, NULL);
 }
 
@@ -368,11 +401,7 @@ static int begin(struct release *release, bool is_forced, GError **error)
 		r = take_from_kernel(release, error);
 	if (r == 0 && !is_forced)
 		r = check_none_removed(release, error);
-
-	/* With no command yet, this only lets LVM finish what it has begun. */
-	if (r == 0 && lm_adopt_has_lvm_moved_on(release->pool, &release->lvm))
-		r = run_commands(release, error);
-	return r;
+	return r < 0 ? r : catch_up(release, error);
 }
 
 static int hand_back(struct release *release, bool is_forced, GError **error)
