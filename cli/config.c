@@ -41,10 +41,37 @@ static int check_replaceable(const char *path, GError **error)
 				 path);
 }
 
-static int save_dump(const char *path, const char *text, GError **error)
+static bool lacks_devices(const json_t *dump)
+{
+	const json_t *devices = json_object_get(json_object_get(dump, "tables"), "devices");
+
+	return json_is_array(devices) && json_array_size(devices) == 0;
+}
+
+/* A new installation has an empty catalogue, and a daily dump may run before anyone loads one. */
+static int check_nothing_lost(const char *path, const json_t *dump, GError **error)
+{
+	struct stat status;
+
+	if (!lacks_devices(dump) || stat(path, &status) < 0 || status.st_size == 0)
+		return 0;
+
+	g_autoptr(json_t) earlier = json_load_file(path, 0, NULL);
+	if (lacks_devices(earlier))
+		return 0;
+	return lm_fail(error, EEXIST,
+		       "the catalogue is empty, and the dump in %s is not: restore it with 'lunmap "
+		       "config load', or choose another file",
+		       path);
+}
+
+static int save_dump(const char *path, const json_t *dump, const char *text, GError **error)
 {
 	g_autoptr(GError) failure = NULL;
 	int r = check_replaceable(path, error);
+
+	if (r == 0)
+		r = check_nothing_lost(path, dump, error);
 	if (r < 0)
 		return r;
 
@@ -71,7 +98,7 @@ static int run_dump(struct lm_invocation *invocation, json_t **result, GError **
 	g_autofree char *json = json_dumps(dump, JSON_INDENT(2));
 	g_autofree char *text = g_strconcat(json, "\n", NULL);
 
-	r = is_to_file ? save_dump(path, text, error) : print_dump(text, has_secrets, error);
+	r = is_to_file ? save_dump(path, dump, text, error) : print_dump(text, has_secrets, error);
 	if (r == 0 && has_secrets)
 		fputs("lunmap: warning: the dump holds CHAP secrets as plain text: keep it "
 		      "private\n",
@@ -164,7 +191,9 @@ static void print_load(const json_t *result)
 	print_lines(result, "changes", "changed");
 	print_lines(result, "doubts", "doubtful");
 	puts(lm_json_flag(result, "loaded")
-		     ? "The catalogue is loaded. 'lunmap export restore' brings back its exports."
+		     ? "The catalogue is loaded. 'lunmap export restore' brings back its exports,\n"
+		       "with any initiator or secret that was revoked since the dump: first see\n"
+		       "'lunmap export list'."
 		     : "Nothing was loaded.");
 }
 

@@ -94,18 +94,21 @@ static int check_entries(struct lm_call *call, GError **error)
 
 static bool is_replaced(const struct lm_review *review, const char *path)
 {
-	const char *former = lm_json_text(review->inodes, path);
-	g_autofree char *inode = lm_file_inode(path);
+	const char *former = path ? lm_json_text(review->inodes, path) : NULL;
+	g_autofree char *inode = former ? lm_file_inode(path) : NULL;
 
 	return former && g_strcmp0(inode, former) != 0;
 }
 
-/* A pool's stamp vouches for its metadata, and for data that was copied along with that. */
+/*
+ * A pool's stamp vouches for its two files only if both were copied. Metadata alone may be from a
+ * backup, and map blocks that have since gone to other volumes.
+ */
 static bool is_vouched_for(const struct lm_review *review, const json_t *use)
 {
-	const char *metadata = lm_json_text(use, "first_word");
-
-	return g_str_equal(lm_json_text(use, "kind"), "pool") && is_replaced(review, metadata);
+	return g_str_equal(lm_json_text(use, "kind"), "pool") &&
+	       is_replaced(review, lm_json_text(use, "first_word")) &&
+	       is_replaced(review, lm_json_text(use, "second_word"));
 }
 
 /*
@@ -146,7 +149,9 @@ static int review_uses(struct lm_review *review, GError **error)
 		review->call->catalogue, &uses, error,
 		"SELECT DISTINCT name, kind, word, identity, target, position, roles, "
 		"word IN (SELECT path FROM files) AS is_made, (SELECT word FROM uses f WHERE "
-		"f.device = id AND f.slot = 'live' AND f.position = 0) AS first_word "
+		"f.device = id AND f.slot = 'live' AND f.position = 0) AS first_word, "
+		"(SELECT word FROM uses s WHERE s.device = id AND s.slot = 'live' AND "
+		"s.position = 1) AS second_word "
 		"FROM uses JOIN devices ON id = device WHERE slot = 'live' ORDER BY name",
 		"");
 

@@ -70,7 +70,7 @@ def test_exports_and_labels_come_back_and_secrets_stay_private(served: Lunmap) -
         assert "message" not in call(served, "export.undefine", name=name)
     served("volume delete tank/b --wait")
     served("pool remove tank --force")
-    served("config load saved.json")
+    assert "revoked since" in served("config load saved.json")
     assert call(served, "export.list")["exports"] == exported
     assert served.json("volume show tank/a")["labels"] == {"pvc": "ünï 'q'"}
     assert SECRET.encode() in served.attempt("config dump").stdout
@@ -124,6 +124,33 @@ def test_another_pool_in_the_same_place_is_not_taken_for_the_old(alone: Lunmap) 
     os.rename("data.copy", "data")
     alone("config load saved.json")
     assert alone.read("tank/a").startswith(b"a\0")
+
+
+def test_metadata_from_a_backup_is_not_trusted_with_newer_data(alone: Lunmap) -> None:
+    make_tank(alone, "a")
+    alone("config dump saved.json")
+    shutil.copy("data.meta", "backup")
+    alone("volume delete tank/a --wait")
+    alone("volume create tank/heir 1M")
+    alone.write("tank/heir", b"in the block that tank/a had")
+    lose_catalogue(alone)
+    os.rename("backup", "data.meta")
+    assert "data.meta of 'tank' is another file" in alone.fails("config load saved.json")
+
+
+def test_a_new_catalogue_does_not_wipe_out_the_dump_of_the_lost_one(alone: Lunmap) -> None:
+    alone("init")
+    for _ in range(2):
+        alone("config dump saved.json")
+    make_tank(alone, "a")
+    alone("config dump saved.json")
+    saved = Path("saved.json").read_text()
+    lose_catalogue(alone)
+    alone("init")
+    for content in (saved, saved + "// no longer JSON"):
+        Path("saved.json").write_text(content)
+        assert "lunmap config load" in alone.fails("config dump saved.json")
+        assert Path("saved.json").read_text() == content
 
 
 def test_what_the_disks_cannot_confirm_needs_force(alone: Lunmap) -> None:
