@@ -70,6 +70,11 @@ static const char *state_of(struct lm_call *call, const struct lm_record *record
 {
 	if (info->is_done)
 		return "done";
+	if (info->has_lost_writes) {
+		*reason = "unflushed writes are lost; stop the device's users, mend the "
+			  "destination, then run 'lunmap clone resume'";
+		return "failed";
+	}
 	if (info->mode != LM_CLONE_WRITABLE) {
 		*reason = "a commit failed; mend the device, then run 'lunmap clone resume'";
 		return "failed";
@@ -257,12 +262,21 @@ static int clone_pause(struct lm_call *call, GError **error)
 	return r < 0 ? r : steer(call, name, &wishes, error);
 }
 
+static int accept_loss(struct lm_target *target, void *arg G_GNUC_UNUSED,
+		       GError **error G_GNUC_UNUSED)
+{
+	lm_clone_accept_loss(lm_clone_of(target));
+	return 0;
+}
+
 /* Resuming the target reads its metadata again, which ends the mode that a failed commit left. */
 static int revive(struct lm_call *call, const struct lm_record *base, GError **error)
 {
 	struct lm_mapped *mapped;
 	int r = lm_device_activate(call, base->name, &mapped, error);
 
+	if (r == 0)
+		r = lm_mapped_run(mapped, &lm_clone_type, accept_loss, NULL, error);
 	if (r < 0)
 		return r;
 	r = lm_mapped_suspend(mapped, error);

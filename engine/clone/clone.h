@@ -49,7 +49,8 @@ enum lm_clone_mode {
 
 struct lm_clone_info {
 	enum lm_clone_mode mode;
-	bool is_done; /* the destination can be used alone */
+	bool has_lost_writes; /* it has failed, and stays so until lm_clone_accept_loss() */
+	bool is_done;	      /* the destination can be used alone */
 	uint64_t region_bytes;
 	uint64_t regions, hydrated_regions, hydrating_regions;
 	uint64_t metadata_blocks, used_metadata_blocks; /* of 4 KiB */
@@ -61,6 +62,9 @@ struct lm_clone_info {
 };
 
 void lm_clone_get_info(struct lm_clone *clone, struct lm_clone_info *info);
+
+/* Lets a clone that has lost writes work again from its next resume. It must not be suspended. */
+void lm_clone_accept_loss(struct lm_clone *clone);
 
 /* Ends a pause or a back-off now, with a clean slate. */
 void lm_clone_retry(struct lm_clone *clone);

@@ -332,6 +332,9 @@ static int check_progress(const struct lm_clone *clone, GError **error)
 		return lm_fail(error, EROFS, "the clone is only being looked at");
 	if (!clone->hydrator.is_started)
 		return -EAGAIN;
+	if (clone->regions.map.has_lost_writes)
+		return lm_fail(error, EIO,
+			       "unflushed writes are lost, so stop the device's users first");
 	if (clone->regions.mode != LM_CLONE_WRITABLE)
 		return lm_fail(error, EIO, "a commit failed, so hydration has stopped");
 	if (clone->regions.map.hydrated_count == clone->regions.count)

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #define RECORD_HYDRATED 1 /* the values are the first region and the end */
+#define RECORD_WRITES_LOST 2
 
 static void free_map(struct lm_region_map *map)
 {
@@ -28,6 +29,10 @@ static int replay_record(void *arg, const struct lm_redo_record *record)
 	struct lm_region_map *map = arg;
 	uint64_t first = record->values[0], end = record->values[1];
 
+	if (record->kind == RECORD_WRITES_LOST) {
+		map->has_lost_writes = true;
+		return 0;
+	}
 	if (record->kind != RECORD_HYDRATED || first >= end || end > map->hydrated.count)
 		return -EBADMSG;
 	set_bits(map, first, end);
@@ -125,6 +130,8 @@ static int load(struct lm_regions *regions, GError **error)
 	struct lm_region_map old = regions->map;
 
 	regions->map = map;
+	if (map.has_lost_writes)
+		regions->mode = LM_CLONE_FAILED;
 	settle(regions);
 	free_map(&old);
 	return 0;
@@ -176,20 +183,44 @@ static int metadata_failed(struct lm_regions *regions, int r)
 	return r;
 }
 
-/* The copies behind the uncommitted bits may be lost, so those regions go back to the source. */
+static const char *outlook(const struct lm_regions *regions)
+{
+	if (regions->map.has_lost_writes)
+		return "writes that were not flushed are lost, so all I/O fails: stop the device's "
+		       "users, then run 'lunmap clone resume'";
+	if (regions->mode == LM_CLONE_FAILED)
+		return "all I/O fails until the device is suspended and resumed";
+	return "only hydrated regions take writes until the device is suspended and resumed";
+}
+
+/*
+ * The copies behind the uncommitted bits may be lost, so those regions go back to the source. That
+ * undoes any writes to them, and no later flush may then vouch for those. The log says so, since it
+ * lasts for as long as unflushed writes are promised to.
+ */
 static int dest_failed(struct lm_regions *regions, int r)
 {
-	regions->mode = LM_CLONE_READ_ONLY;
+	/* Until it is read again, the map would send requests to regions that are given up. */
+	regions->mode = LM_CLONE_FAILED;
+	regions->map.has_lost_writes = regions->writes_begun != regions->writes_committed;
 	lm_redo_log_reset(regions->log, durable_checksum(&regions->map));
-	if (load(regions, NULL) < 0)
-		regions->mode = LM_CLONE_FAILED;
+	if (regions->map.has_lost_writes)
+		lm_redo_log_append(regions->log,
+				   &(struct lm_redo_record){ .kind = RECORD_WRITES_LOST });
+	if (load(regions, NULL) == 0 && !regions->map.has_lost_writes)
+		regions->mode = LM_CLONE_READ_ONLY;
 	lm_target_event(regions->target, LM_EVENT_MODE,
-			"cannot flush the clone's destination (%s); %s until the device is "
-			"suspended and resumed",
-			g_strerror(-r),
-			regions->mode == LM_CLONE_FAILED ? "all I/O fails"
-							 : "only hydrated regions take writes");
+			"cannot flush the clone's destination (%s); %s", g_strerror(-r),
+			outlook(regions));
 	return r;
+}
+
+void lm_regions_accept_loss(struct lm_regions *regions)
+{
+	if (!regions->log || !regions->map.has_lost_writes)
+		return;
+	lm_redo_log_reset(regions->log, durable_checksum(&regions->map));
+	regions->map.has_lost_writes = false;
 }
 
 /* Also for a clone that was complete when it was loaded: the last owner may have died too soon. */
@@ -204,6 +235,7 @@ static int announce_if_complete(struct lm_regions *regions)
 
 static int write_commit(struct lm_regions *regions, struct lm_redo_log *log)
 {
+	uint64_t writes_ended = regions->writes_ended;
 	int r = seal(regions, log);
 
 	if (r < 0)
@@ -220,6 +252,7 @@ static int write_commit(struct lm_regions *regions, struct lm_redo_log *log)
 	else
 		lm_redo_log_reset(regions->log, durable_checksum(&regions->map));
 	regions->may_format = false;
+	regions->writes_committed = writes_ended;
 	settle(regions);
 	return announce_if_complete(regions);
 }
@@ -304,6 +337,9 @@ static int begin_writing(struct lm_regions *regions)
 	/* Equal geometry gives an equal checksum, so an earlier clone's log would seem to fit. */
 	if (!map->is_dirty)
 		lm_redo_log_reset(regions->log, durable_checksum(map));
+	/* The log does not tell writes from copies, so what was replayed counts as a write. */
+	regions->writes_begun = regions->writes_ended = map->is_dirty;
+	regions->writes_committed = 0;
 	return map->is_dirty || map->super.bitset_root == 0 ? write_commit(regions, NULL) : 0;
 }
 
@@ -311,6 +347,9 @@ int lm_regions_start(struct lm_regions *regions, GError **error)
 {
 	if (regions->is_complete)
 		return announce_if_complete(regions);
+
+	/* Only the log knows, as another target may have had it meanwhile. */
+	regions->map.has_lost_writes = false;
 
 	int r = open_log(regions, error);
 
@@ -320,6 +359,8 @@ int lm_regions_start(struct lm_regions *regions, GError **error)
 		close_log(regions);
 		return r;
 	}
+	if (regions->map.has_lost_writes)
+		return 0;
 	regions->mode = LM_CLONE_WRITABLE;
 	if (regions->is_complete)
 		return announce_if_complete(regions);

@@ -5,6 +5,8 @@
  *  2. A commit freezes the new bits, flushes the destination, and then writes exactly those bits.
  *  3. Until then they are in the redo log. That holds for background copies too, since writes go
  *     straight to a region from the moment that its bit is set.
+ *  4. If that flush fails, the new bits are given up. Where that may undo a write, all I/O fails
+ *     until the operator accepts the loss, or the host restarts.
  *
  * Ranges of regions are [first, end).
  */
@@ -21,6 +23,7 @@ struct lm_region_map {
 	struct lm_bits hydrated;
 	struct lm_bits dirty; /* one bit for each block of the bitset */
 	bool is_dirty;
+	bool has_lost_writes;
 	uint64_t hydrated_count;
 };
 
@@ -36,8 +39,10 @@ struct lm_regions {
 	bool is_complete; /* all are durably hydrated, and map holds only its count */
 	struct lm_region_map map;
 	uint64_t metadata_blocks, used_metadata_blocks;
+	uint64_t writes_begun, writes_ended; /* the owner counts those of its users */
 
 	/* private: */
+	uint64_t writes_committed;
 	bool may_format;
 	bool is_committing;
 	bool has_announced;
@@ -53,6 +58,9 @@ void lm_regions_close(struct lm_regions *regions); /* also after a failed open *
 /* Starting reads everything again, so it also ends the read-only mode. Stopping commits. */
 LM_MUST_CHECK int lm_regions_start(struct lm_regions *regions, GError **error);
 LM_MUST_CHECK int lm_regions_stop(struct lm_regions *regions, GError **error);
+
+/* Lets the next start end the failed mode of rule 4. Does nothing while stopped. */
+void lm_regions_accept_loss(struct lm_regions *regions);
 
 /* The lowest region of the range that is hydrated, or that is not; end if there is none. */
 static inline uint64_t lm_regions_find(const struct lm_regions *regions, bool hydrated,

@@ -235,10 +235,12 @@ static int write_range(struct lm_clone *clone, const struct lm_req *original)
 
 	if (!clone->config->passes_discards)
 		req.flags &= ~(unsigned)LM_REQ_UNMAP;
+	clone->regions.writes_begun++;
 
 	int r = is_all_hydrated(clone, &req) ? lm_dev_submit(clone->config->dest->dev, &req)
 					     : write_unhydrated(clone, &req);
 
+	clone->regions.writes_ended++;
 	/* Even a region that was hydrated before may have a bit that is not yet committed. */
 	if (r == 0 && (req.flags & LM_REQ_FUA) && lm_regions_need_commit(&clone->regions))
 		r = lm_regions_commit(&clone->regions, req.deadline);

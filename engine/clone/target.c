@@ -222,6 +222,7 @@ void lm_clone_get_info(struct lm_clone *clone, struct lm_clone_info *info)
 
 	*info = (struct lm_clone_info){
 		.mode = regions->mode,
+		.has_lost_writes = regions->map.has_lost_writes,
 		.is_done = regions->is_complete,
 		.region_bytes = regions->region_bytes,
 		.regions = regions->count,
@@ -235,6 +236,11 @@ void lm_clone_get_info(struct lm_clone *clone, struct lm_clone_info *info)
 	};
 	memcpy(info->settings, clone->settings, sizeof(info->settings));
 	lm_hydrator_get_info(clone, info);
+}
+
+void lm_clone_accept_loss(struct lm_clone *clone)
+{
+	lm_regions_accept_loss(&clone->regions);
 }
 
 static void clone_status(struct lm_target *target, GString *out)
@@ -264,11 +270,22 @@ static void clone_status(struct lm_target *target, GString *out)
 		g_string_append_printf(out, " paused: %s", info.pause_reason);
 }
 
+static int accept_lost_writes(struct lm_clone *clone, struct lm_args *args, GError **error)
+{
+	int r = lm_args_finish(args, error);
+
+	if (r == 0)
+		lm_clone_accept_loss(clone);
+	return r;
+}
+
 static int clone_message(struct lm_target *target, struct lm_args *args, GError **error)
 {
 	enum lm_clone_setting setting = LM_CLONE_HYDRATION;
 	uint64_t value;
 
+	if (lm_args_take(args, "accept_lost_writes"))
+		return accept_lost_writes(lm_clone_of(target), args, error);
 	if (lm_args_take(args, "enable_hydration"))
 		value = 1;
 	else if (lm_args_take(args, "disable_hydration"))

@@ -212,6 +212,42 @@ def test_a_remote_source_stalls_stops_and_returns(alone, monkeypatch):
     assert alone.read("vm") == b"\x08" * 4096 + CONTENT[4096:]
 
 
+def serve_with_faulty_flush(lunmap, image, fault):
+    """An NBD server whose flushes fail for as long as the file named by fault exists."""
+    socket, ready = image.with_suffix(".sock"), image.with_suffix(".pid")
+    scripts = [
+        f"get_size=echo {SIZE}",
+        f"pread=dd if={image} skip=$4 count=$3 iflag=count_bytes,skip_bytes status=none",
+        f"pwrite=dd of={image} seek=$4 conv=notrunc oflag=seek_bytes status=none",
+        f"flush=test ! -e {fault}",
+        "can_fua=echo native",
+    ]
+    argv = ["nbdkit", "-f", "--exit-with-parent", "-U", socket, "-P", ready, "eval", *scripts]
+    lunmap.started.append(subprocess.Popen(argv))
+    wait_until(ready.exists)
+    return f"nbd+unix:///?socket={socket}"
+
+
+def test_lost_writes_fail_the_clone_until_it_is_told_to_resume(served):
+    fault = Path("fault").resolve()
+    url = serve_with_faulty_flush(served, served.file("vm.img", SIZE).resolve(), fault)
+    table = f"0 {SIZE // 512} clone {served.file('vm.meta', MIB)} {url} {add_source(served)}"
+    served("dm create vm --table", f"{table} 8 1 no_hydration")
+    fault.touch()
+    assert not qemu_io(served.socket, "vm", "write -P 7 0 4k", "flush")
+    fault.unlink()
+
+    served.restart(kill=True)
+    served("dm suspend vm")
+    served("dm resume vm")
+    assert not qemu_io(served.socket, "vm", "read 0 4k")
+    assert "writes are lost" in clone(served)["reason"]
+    assert "writes are lost" in served.fails("clone wait vm")
+
+    served("clone resume vm")
+    assert qemu_io(served.socket, "vm", "write -P 8 4k 4k", "flush", "read -P 8 4k 4k")
+
+
 def test_era_on_a_clone_from_nbd_onto_a_thin_volume(lunmap):
     add_volume(lunmap)
     with Nbdkit(add_source(lunmap), "-r") as server:

@@ -43,12 +43,6 @@ static void start_failing(struct disk *disk, const struct lm_req *req)
 	round->failing_ops = sim_one_in(sim, 2) ? LM_ANY_OP : LM_OP_BIT(req->op);
 	round->failures_left = sim->plan->step ? 1 : SIM_ONE_OF(sim, unsigned, 1, 1, 3, UINT_MAX);
 	sim->totals->faults[round->error]++;
-	for (unsigned i = 0; i < sim->devices->len; i++) {
-		struct sim_device *device = sim->devices->pdata[i];
-
-		if (device->history && device->nature.loses_cache_on_error)
-			history_lose_cache(device->history);
-	}
 }
 
 static int injected_error(struct disk *disk, const struct lm_req *req)

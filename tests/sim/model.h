@@ -32,7 +32,6 @@ struct nature {
 	uint32_t original_sectors; /* the rest is zeros */
 	bool discard_shows_original;
 	bool discard_leaves_junk;
-	bool loses_cache_on_error; /* a clone, whose destination may have lost its copies */
 };
 
 struct history {

@@ -160,8 +160,6 @@ static void end_change(const struct request *request, struct change *change, int
 
 	history_end(request->device->history, change,
 		    succeeded(request, "change", r) ? outcome : OUTCOME_UNKNOWN);
-	if (request->sim->round.failing_disk && request->device->nature.loses_cache_on_error)
-		history_lose_cache(request->device->history);
 }
 
 static void write_stamps(const struct request *request)

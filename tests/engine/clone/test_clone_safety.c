@@ -190,17 +190,20 @@ static void test_nothing_flushed_is_lost_when_any_io_fails(void)
 			g_auto(scene_t) scene = scene_new(4);
 			struct lm_dev *disks[] = { scene.stage->meta, scene.stage->source,
 						   scene.stage->data };
-			bool may_undo_writes = disks[which] == scene.stage->data;
 
 			/* The read-only mode ignores discards. */
 			scene.churn->discards = false;
-			scene.churn->checks_reads = !may_undo_writes;
 			lm_ram_disk_fail(disks[which], LM_ANY_OP, nth, 1, -EIO);
 			play(&scene, 20);
 			has_failed = lm_ram_disk_has_failed(disks[which]);
 			lm_ram_disk_heal(disks[which]);
-			assert_recovers(&scene,
-					may_undo_writes ? CHURN_DURABLE : CHURN_ACKNOWLEDGED);
+			stage_load(scene.stage, IDLE_TABLE, LM_LOAD_CREATE);
+
+			bool has_lost = info_of(scene.stage).has_lost_writes;
+
+			g_assert_true(!has_lost || disks[which] == scene.stage->data);
+			lm_clone_accept_loss(lm_clone_of(scene.stage->target));
+			assert_recovers(&scene, has_lost ? CHURN_DURABLE : CHURN_ACKNOWLEDGED);
 		}
 	}
 }
@@ -241,7 +244,11 @@ static void test_a_failed_destination_flush_forgets_the_new_bits(void)
 		uint8_t sector[LM_SECTOR];
 
 		stage_load(stage, IDLE_TABLE, LM_LOAD_CREATE);
-		lm_test_fill(stage->dev, 0, REGION, 2);
+		lm_assert_ok(lm_clone_set(lm_clone_of(stage->target), LM_CLONE_HYDRATE_ON_READ, 1,
+					  NULL));
+		lm_assert_ok(lm_dev_read(stage->dev, 0, sector, LM_SECTOR));
+		lm_co_sleep(100 * LM_MILLISECOND);
+		stage_assert_status(stage, "* 1/65 0 * rw");
 		lm_ram_disk_fail(stage->data, LM_OP_BIT(LM_FLUSH), 1, 1, -EIO);
 		if (!can_reload)
 			lm_ram_disk_fail_range(stage->meta, LM_OP_BIT(LM_READ), 0, LM_BLOCK_SIZE,
@@ -253,6 +260,45 @@ static void test_a_failed_destination_flush_forgets_the_new_bits(void)
 				can_reload ? 0 : -EIO);
 
 		lm_ram_disk_heal(stage->meta);
+		assert_recovers(&scene, CHURN_ACKNOWLEDGED);
+	}
+}
+
+static void assert_owns_up_to_loss(struct stage *stage)
+{
+	uint8_t sector[LM_SECTOR];
+
+	g_assert_cmpint(lm_dev_flush(stage->dev), ==, -EIO);
+	g_assert_cmpint(lm_dev_read(stage->dev, 0, sector, LM_SECTOR), ==, -EIO);
+	stage_assert_status(stage, "Fail");
+	g_assert_true(info_of(stage).has_lost_writes);
+}
+
+/* The flush that fails is that of a periodic commit, so the writer has seen no error. */
+static void test_lost_writes_fail_the_clone_until_the_loss_is_accepted(void)
+{
+	for (unsigned is_replayed = 0; is_replayed < 2; is_replayed++) {
+		g_auto(scene_t) scene = scene_new(1);
+		struct stage *stage = scene.stage;
+
+		stage_load(stage, IDLE_TABLE, LM_LOAD_CREATE);
+		lm_test_fill(stage->dev, 0, REGION, 2);
+		if (is_replayed)
+			lm_rig_kill_process(stage->rig);
+		lm_ram_disk_fail(stage->data, LM_OP_BIT(LM_FLUSH), 1, 1, -EIO);
+		if (is_replayed)
+			stage_load(stage, IDLE_TABLE, 0);
+		lm_co_sleep(5 * LM_SECOND);
+		assert_owns_up_to_loss(stage);
+
+		lm_assert_ok(lm_mapped_suspend(stage->mapped, NULL));
+		lm_assert_ok(lm_mapped_resume(stage->mapped, NULL));
+		assert_owns_up_to_loss(stage);
+		lm_rig_kill_process(stage->rig);
+		stage_load(stage, IDLE_TABLE, 0);
+		assert_owns_up_to_loss(stage);
+
+		lm_assert_ok(lm_mapped_message(stage->mapped, 0, "accept_lost_writes", NULL));
 		assert_recovers(&scene, CHURN_ACKNOWLEDGED);
 	}
 }
@@ -360,6 +406,8 @@ int main(int argc, char **argv)
 		    test_a_metadata_failure_leaves_what_was_written_readable);
 	lm_test_add("/clone/a-failed-destination-flush-forgets-the-new-bits",
 		    test_a_failed_destination_flush_forgets_the_new_bits);
+	lm_test_add("/clone/lost-writes-fail-the-clone-until-the-loss-is-accepted",
+		    test_lost_writes_fail_the_clone_until_the_loss_is_accepted);
 	lm_test_add("/clone/copy-errors-back-off-then-pause-until-the-source-returns",
 		    test_copy_errors_back_off_then_pause_until_the_source_returns);
 	lm_test_add("/clone/a-bad-spot-holds-back-only-its-region",

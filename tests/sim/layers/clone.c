@@ -9,8 +9,42 @@ struct clone {
 	struct sim_device *device, *source, *dest, *metadata;
 	uint64_t region_bytes;
 	const char *features;
-	bool is_done;
+	bool is_done, has_lost_writes;
 };
+
+static bool load(struct clone *self, bool is_new)
+{
+	return sim_load(self->sim, self->device, is_new, "clone %s %s %s %" PRIu64 " %s",
+			self->metadata->name, self->dest->name, self->source->name,
+			self->region_bytes / LM_SECTOR, self->features);
+}
+
+/* Only a loss that the clone owns up to is allowed, and only once the operator has accepted it. */
+static int accept_loss(struct lm_target *target, void *arg)
+{
+	struct clone *self = arg;
+	struct sim *sim = self->sim;
+	struct lm_clone_info info;
+
+	lm_clone_get_info(lm_clone_of(target), &info);
+	self->has_lost_writes = info.has_lost_writes;
+	if (!info.has_lost_writes)
+		return 0;
+	if (!sim->has_had_errors && !sim->may_run_out)
+		sim_fail("%s has lost writes on healthy disks", self->device->name);
+	lm_clone_accept_loss(lm_clone_of(target));
+
+	/* The devices that were added after the clone lie on it. */
+	for (unsigned i = sim->devices->len; i-- > 0;) {
+		struct sim_device *device = sim->devices->pdata[i];
+
+		if (device->history)
+			history_lose_cache(device->history);
+		if (device == self->device)
+			break;
+	}
+	return 0;
+}
 
 static bool start(struct sim *sim, struct sim_layer *layer)
 {
@@ -18,9 +52,10 @@ static bool start(struct sim *sim, struct sim_layer *layer)
 
 	if (self->is_done)
 		return sim_load(sim, self->device, false, "linear %s 0", self->dest->name);
-	return sim_load(sim, self->device, !layer->was_created, "clone %s %s %s %" PRIu64 " %s",
-			self->metadata->name, self->dest->name, self->source->name,
-			self->region_bytes / LM_SECTOR, self->features);
+	if (!load(self, !layer->was_created))
+		return false;
+	sim_with_target(self->device, &lm_clone_type, accept_loss, self);
+	return !self->has_lost_writes || load(self, false);
 }
 
 static int change_setting(struct lm_target *target, void *arg)
@@ -87,6 +122,5 @@ struct sim_device *sim_add_clone(struct sim *sim, struct sim_device *dest)
 		sim_add_disk(sim, "metadata",
 			     lm_clone_metadata_bytes(dest->size, self->region_bytes), SIM_BLANK);
 	self->device = sim_add_device(sim, "clone", dest->size, self->source->nature);
-	self->device->nature.loses_cache_on_error = true;
 	return self->device;
 }
