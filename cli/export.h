@@ -34,7 +34,7 @@ void lm_export_session_close(struct lm_export_session *session);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(lm_export_session_t, lm_export_session_close)
 
 /* Without tcmu-runner, making or removing a storage object would hang in the kernel. */
-LM_MUST_CHECK int lm_export_need_runner(const struct lm_export_session *session, GError **error);
+int lm_export_fail_without_runner(GError **error);
 
 /* Waits for other commands on this device or, with NULL, on any. Closing unlocks too. */
 LM_MUST_CHECK int lm_export_lock(struct lm_export_session *session, const char *name,
@@ -56,8 +56,8 @@ LM_MUST_CHECK int lm_export_withdraw(const struct lm_export_session *session,
  * Removes the targets and storage objects that lunmap made, and that are not those of the array
  * exports. With a name, only those of that device. Counts them in *removed.
  */
-LM_MUST_CHECK int lm_export_sweep(const json_t *exports, const char *name, unsigned *removed,
-				  GError **error);
+LM_MUST_CHECK int lm_export_sweep(const struct lm_export_session *session, const json_t *exports,
+				  const char *name, unsigned *removed, GError **error);
 
 /* Storage objects, each known by its folder (export_backstore.c) */
 

@@ -200,8 +200,8 @@ int lm_export_delete(struct lm_invocation *invocation, json_t **result, GError *
 	bool was_exported = json_object_size(definition) > 0;
 	if (was_exported)
 		r = lm_export_withdraw(&session, definition, error);
-	else if (session.has_runner)
-		r = lm_export_sweep(NULL, name, &leftovers, error);
+	else
+		r = lm_export_sweep(&session, NULL, name, &leftovers, error);
 
 	int unsaved = lm_export_unsave(name, NULL, r < 0 ? NULL : error);
 	if (r < 0 || unsaved < 0)

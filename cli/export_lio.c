@@ -100,9 +100,10 @@ int lm_export_withdraw(const struct lm_export_session *session, const json_t *de
 
 	if (r == 0)
 		r = lm_export_forget_reservations(definition, error);
-	if (r == 0 && backstore)
-		r = lm_export_need_runner(session, error);
-	return r < 0 || !backstore ? r : lm_export_backstore_remove(backstore, error);
+	if (r < 0 || !backstore)
+		return r;
+	return session->has_runner ? lm_export_backstore_remove(backstore, error)
+				   : lm_export_fail_without_runner(error);
 }
 
 static char *backstore_device(const char *folder)
@@ -110,6 +111,11 @@ static char *backstore_device(const char *folder)
 	g_autofree char *cfgstring = lm_lio_read(folder, "attrib/dev_config");
 
 	return lm_export_backstore_device(strrchr(folder, '/') + 1, cfgstring);
+}
+
+static int keep_backstore(G_GNUC_UNUSED const char *folder, GError **error)
+{
+	return lm_export_fail_without_runner(error);
 }
 
 struct sweep {
@@ -133,7 +139,8 @@ static void sweep_folders(struct sweep *sweep, GStrv folders, char *(*device_of)
 	}
 }
 
-int lm_export_sweep(const json_t *exports, const char *name, unsigned *removed, GError **error)
+int lm_export_sweep(const struct lm_export_session *session, const json_t *exports,
+		    const char *name, unsigned *removed, GError **error)
 {
 	g_autoptr(GHashTable) kept = g_hash_table_new(g_str_hash, g_str_equal);
 	g_auto(GStrv) targets = lm_lio_list(LM_LIO_ISCSI, NULL, "");
@@ -150,7 +157,8 @@ int lm_export_sweep(const json_t *exports, const char *name, unsigned *removed, 
 	for (char **hba = hbas; *hba; hba++) {
 		g_auto(GStrv) backstores = lm_lio_list(*hba, NULL, LM_EXPORT_BACKSTORE_PREFIX);
 
-		sweep_folders(&sweep, backstores, backstore_device, lm_export_backstore_remove);
+		sweep_folders(&sweep, backstores, backstore_device,
+			      session->has_runner ? lm_export_backstore_remove : keep_backstore);
 	}
 	*removed += sweep.removed;
 	if (!sweep.failure)

@@ -102,7 +102,7 @@ static int list_and_sweep(struct lm_export_session *session, struct restoration 
 		r = list_exports(session, restoration, error);
 	if (r == 0 && !restoration->is_swept)
 		restoration->is_swept =
-			lm_export_sweep(restoration->exports, NULL, &restoration->removed,
+			lm_export_sweep(session, restoration->exports, NULL, &restoration->removed,
 					&restoration->failure) == 0;
 	lm_export_unlock_all(session);
 	return r;
@@ -117,7 +117,7 @@ static int run_round(const char *state_dir, struct restoration *restoration, GEr
 		r = list_exports(&session, restoration, error);
 		return r < 0 || json_array_size(restoration->exports) == 0
 			       ? r
-			       : lm_export_need_runner(&session, error);
+			       : lm_export_fail_without_runner(error);
 	}
 	if (r == 0)
 		r = list_and_sweep(&session, restoration, error);

@@ -91,10 +91,8 @@ void lm_export_session_close(struct lm_export_session *session)
 	*session = (struct lm_export_session){ 0 };
 }
 
-int lm_export_need_runner(const struct lm_export_session *session, GError **error)
+int lm_export_fail_without_runner(GError **error)
 {
-	if (session->has_runner)
-		return 0;
 	return lm_fail(
 		error, ENOTCONN,
 		"tcmu-runner is not running: run 'systemctl start tcmu-runner', and try again");
