@@ -1,9 +1,9 @@
 """`lunmap export` against real LIO: who gets in, what lasts, and peace with targetcli."""
 
-import hashlib
 import json
 import shlex
 import struct
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from exports import (
@@ -33,6 +33,12 @@ def pool(guest, stack):
         'lunmap pool create tank --data "/srv/it\'s a \\"pöol\\"" --size 256M; stack start;'
         "lunmap volume create tank/a 64M; lunmap volume create tank/b 64M"
     )
+
+
+def killed(guest, command, call, nth):
+    """Whether the command came as far as its nth such system call, where it is killed."""
+    strace = f"strace -o /dev/null -e trace={call} -e inject={call}:signal=KILL:when={nth}"
+    return guest.attempt(f"{strace} lunmap {command}; exit").status == 137
 
 
 def test_the_printed_commands_log_in_with_mutual_chap_and_nobody_else_does(guest):
@@ -108,6 +114,22 @@ def test_revoking_fences_one_initiator_and_the_lun_follows_its_device(guest):
         assert b.run(cdb16(0x88, 0, 1), receive=4096)[:1024] == 2 * BLOCK
 
 
+def test_revoke_does_not_return_while_a_write_of_that_initiator_can_still_land(guest):
+    export = guest.lunmap_json(f"export create tank/a --initiator {A}")
+    mapping = f"{LIO}/iscsi/{export['target']}/tpgt_1/acls/{A}/lun_0"
+    guest.lunmap("dm suspend tank/a")
+    with ThreadPoolExecutor() as threads:
+        threads.submit(connect(guest, export).write, 0, BLOCK)
+        guest.wait_until(f"grep -qx 1 {mapping}/statistics/scsi_auth_intr/num_cmds", timeout=60)
+        revoke = guest.start(f"lunmap export revoke tank/a {A}")
+        guest.wait_until(f"test ! -e {mapping}", timeout=60)
+        guest.lunmap("export create tank/b --closed")  # other exports are not held up
+        assert revoke.running
+        guest.lunmap("dm resume tank/a")
+        revoke.wait()
+        assert guest.run("lunmap copy @tank/a /srv/a; head -c 512 /srv/a") == BLOCK.decode()
+
+
 def test_a_stale_save_lets_nobody_back_in_and_other_targets_are_left_alone(guest, stack):
     foreign = stack.export("thin", "tank/mine", "16M")
     theirs = [foreign.iqn, foreign.name]
@@ -126,7 +148,7 @@ def test_a_stale_save_lets_nobody_back_in_and_other_targets_are_left_alone(guest
             assert identity(initiator) == (kept["serial"], kept["wwid"])
 
     # The order of a boot. Nobody gets in even before lunmap's turn.
-    print(guest.run("targetctl restore 2>&1"))
+    assert guest.run("targetctl restore 2>&1") == ""
     assert_as_in_catalogue()
     with connect(guest, kept, chap=CHAP) as initiator:
         assert guest.lunmap_json("export restore")["removed"] == 0
@@ -185,8 +207,11 @@ def test_without_tcmu_runner_access_can_only_narrow_and_nothing_hangs(guest, sta
     assert "systemctl start" in failure(guest, "export create tank/b --open")
     guest.lunmap(f"export revoke tank/a {A}")
     assert_refused(guest, export)
-    assert "systemctl start" in failure(guest, "export delete tank/a")
-    assert in_lio(guest) == [export["backstore"]]
+    assert killed(guest, "export delete tank/a", "rmdir", 1)
+    assert in_lio(guest) == names_of(export)
+    for _ in range(2):
+        assert "systemctl start" in failure(guest, "export delete tank/a")
+        assert in_lio(guest) == [export["backstore"]]
     guest.run("stack start; lunmap export delete tank/a; lunmap volume delete tank/a")
     assert in_lio(guest) == []
 
@@ -199,22 +224,18 @@ def test_a_command_killed_at_any_step_is_mended_by_a_retry_or_by_restore(guest):
     group = f"{LIO}/iscsi/{export['target']}/tpgt_1"
     files = f"{group}/{{enable,attrib/*,param/*,acls/*/auth/*,acls/*/lun_0/write_protect,np/*/*}}"
     settings = f"grep -H '' {files}; cat {group}/acls/*/lun_0/*/*/wwn/vpd_unit_serial"
-    whole = hashlib.md5(guest.run(settings).encode()).hexdigest()
+    whole = guest.run(settings)
     guest.lunmap("export delete tank/a")
-
-    def killed(command, call, nth):
-        strace = f"strace -o /dev/null -e trace={call} -e inject={call}:signal=KILL:when={nth}"
-        return guest.attempt(f"{strace} lunmap {command}; exit").status == 137
 
     steps = [("mkdir", n) for n in (5, 6, 7, 8, 10)] + [("symlink", 1), ("symlink", 2)]
     steps += [("write", n) for n in (1, 4, 5, 6, 9, 15, 16)]
     removals = [("rmdir", n) for n in range(1, 8)]
     for number, step in enumerate(steps):
-        assert killed(create, *step), step
+        assert killed(guest, create, *step), step
         mended = guest.run(f"lunmap {create if number % 2 else 'export restore'} >&2; {settings}")
-        assert hashlib.md5(mended.encode()).hexdigest() == whole, step
+        assert mended == whole, step
         if number < len(removals):
-            assert killed("export delete tank/a", *removals[number])
+            assert killed(guest, "export delete tank/a", *removals[number])
             guest.lunmap("export restore")
         else:
             guest.lunmap("export delete tank/a")
