@@ -35,7 +35,9 @@ func (d Disk) Number() string { return d.attribute("dev") }
 func (d Disk) IsOffline() bool { return strings.HasSuffix(d.attribute("device/state"), "offline") }
 
 // TakeOffline fails all further I/O on this machine, until the disk is removed.
-func (d Disk) TakeOffline() error { return os.WriteFile(d.sysfs("device/state"), []byte("offline"), 0) }
+func (d Disk) TakeOffline() error {
+	return os.WriteFile(d.sysfs("device/state"), []byte("offline\n"), 0) // The kernel needs the newline.
+}
 
 // IsReadOnly tells whether the target or SetReadOnly forbids writing.
 func (d Disk) IsReadOnly() bool { return d.attribute("ro") == "1" }

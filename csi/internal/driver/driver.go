@@ -32,6 +32,9 @@ const (
 	// PublishBlank is "true" only if the volume held no data when it was published. The
 	// orchestrator keeps the context while the volume is attached, so it may be out of date.
 	PublishBlank = "blank"
+	// PublishReadOnly is "true" if the target refuses this node's writes. The disk cannot say so:
+	// lunmap answers MODE SENSE without knowing who asks.
+	PublishReadOnly = "readOnly"
 )
 
 // Keys of the CHAP secret, the same as for Kubernetes' built-in iSCSI volumes.

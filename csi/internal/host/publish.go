@@ -129,11 +129,12 @@ func (s *server) ControllerPublishVolume(ctx context.Context, request *csi.Contr
 		return nil, err
 	}
 	return &csi.ControllerPublishVolumeResponse{PublishContext: map[string]string{
-		driver.PublishPortals: strings.Join(export.Portals, ","),
-		driver.PublishTarget:  export.Target,
-		driver.PublishLUN:     strconv.Itoa(export.LUN),
-		driver.PublishWWID:    export.WWID,
-		driver.PublishBlank:   strconv.FormatBool(isBlank),
+		driver.PublishPortals:  strings.Join(export.Portals, ","),
+		driver.PublishTarget:   export.Target,
+		driver.PublishLUN:      strconv.Itoa(export.LUN),
+		driver.PublishWWID:     export.WWID,
+		driver.PublishBlank:    strconv.FormatBool(isBlank),
+		driver.PublishReadOnly: strconv.FormatBool(claim.ReadOnly),
 	}}, nil
 }
 

@@ -107,7 +107,7 @@ func (s *server) bind(v *volume, d disk.Disk, p publication) error {
 	}
 	if v.isBlock() {
 		// A read-only mount of a device node does not stop writes to the device.
-		if err := d.SetReadOnly(p.isReadOnly); err != nil {
+		if err := d.SetReadOnly(p.isReadOnly || v.IsProtected); err != nil {
 			return err
 		}
 		source = d.Path()

@@ -88,6 +88,7 @@ func (v *volume) parseContext(values map[string]string) error {
 		return bad(driver.PublishLUN)
 	}
 	v.LUN, v.wasNew = int(lun), values[driver.PublishBlank] == "true"
+	v.IsProtected = values[driver.PublishReadOnly] == "true"
 	if v.WWID, err = disk.ParseWWID(values[driver.PublishWWID]); err != nil {
 		return bad(driver.PublishWWID)
 	}

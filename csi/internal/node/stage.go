@@ -95,6 +95,9 @@ func (s *server) abandon(v *volume) {
 
 func (s *server) stage(ctx context.Context, v *volume, settings initiator.Settings, flags []string) error {
 	d, err := s.attach(ctx, v, settings)
+	if err == nil && v.IsProtected {
+		err = d.SetReadOnly(true)
+	}
 	if err != nil {
 		return err
 	}

@@ -25,6 +25,8 @@ type staging struct {
 	Path       string
 	FileSystem string // empty for a raw block volume
 	IsReadOnly bool
+	// IsProtected is set if the target refuses this node's writes.
+	IsProtected bool
 }
 
 // volume is the note that later calls need, since they carry little but the id. It is saved before

@@ -4,10 +4,12 @@ package guest
 
 import (
 	"bytes"
+	"errors"
 	"maps"
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"google.golang.org/grpc/codes"
@@ -50,6 +52,21 @@ func TestAVolumeWithDataIsNeverFormatted(t *testing.T) {
 	v.startPod().checkData("precious")
 	v.stopPod()
 
+	t.Log("it is attached read-only, with an access mode that would allow writing")
+	reader := *v
+	reader.isAttachedReadOnly = true
+	reader.detachFrom(c.nodeID)
+	c.must(reader.attachTo(c.nodeID))
+	reader.startPod().checkData("precious")
+	reader.checkFault("")
+	if err := reader.write("forbidden"); !errors.Is(err, syscall.EROFS) {
+		t.Error("writing to a read-only volume:", err)
+	}
+	reader.stopPod()
+	reader.detachFrom(c.nodeID)
+	reader.isAttachedReadOnly = false
+	c.must(reader.attachTo(c.nodeID))
+
 	t.Log("another disk takes its place while it is mounted")
 	swapDisk(v, c.create("bystander", block, 16*mib))
 
@@ -79,7 +96,9 @@ func (v *volume) configfs(path string) string {
 
 // unmapLUN takes the LUN out of the node's ACL, and returns the link that it removed.
 func (v *volume) unmapLUN() string {
-	return v.shell("find %s -type l -print -delete", v.configfs("acls/"+v.nodeID+"/lun_0"))
+	// Without the first setting, the next link would be write-protected.
+	return v.shell("echo 0 >%s; find %s -type l -print -delete",
+		v.configfs("attrib/prod_mode_write_protect"), v.configfs("acls/"+v.nodeID+"/lun_0"))
 }
 
 func swapDisk(v, bystander *volume) {

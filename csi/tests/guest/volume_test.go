@@ -26,6 +26,7 @@ type volume struct {
 	*cluster
 	name, id, fileSystem string
 	mode                 csi.VolumeCapability_AccessMode_Mode
+	isAttachedReadOnly   bool
 	flags                []string
 	context, secrets     map[string]string
 }
@@ -99,7 +100,7 @@ func (v *volume) capability() *csi.VolumeCapability {
 
 func (v *volume) attachTo(nodeID string) error {
 	response, err := v.controller.ControllerPublishVolume(v.Context(), &csi.ControllerPublishVolumeRequest{
-		VolumeId: v.id, NodeId: nodeID, VolumeCapability: v.capability(), Secrets: v.secrets})
+		VolumeId: v.id, NodeId: nodeID, VolumeCapability: v.capability(), Readonly: v.isAttachedReadOnly, Secrets: v.secrets})
 	if err == nil {
 		v.context = response.GetPublishContext()
 	}
