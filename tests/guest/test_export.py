@@ -114,20 +114,18 @@ def test_revoking_fences_one_initiator_and_the_lun_follows_its_device(guest):
         assert b.run(cdb16(0x88, 0, 1), receive=4096)[:1024] == 2 * BLOCK
 
 
-def test_revoke_does_not_return_while_a_write_of_that_initiator_can_still_land(guest):
+@pytest.mark.slow
+def test_a_write_that_was_under_way_does_not_land_after_revoke(guest):
     export = guest.lunmap_json(f"export create tank/a --initiator {A}")
     mapping = f"{LIO}/iscsi/{export['target']}/tpgt_1/acls/{A}/lun_0"
     guest.lunmap("dm suspend tank/a")
     with ThreadPoolExecutor() as threads:
         threads.submit(connect(guest, export).write, 0, BLOCK)
         guest.wait_until(f"grep -qx 1 {mapping}/statistics/scsi_auth_intr/num_cmds", timeout=60)
-        revoke = guest.start(f"lunmap export revoke tank/a {A}")
-        guest.wait_until(f"test ! -e {mapping}", timeout=60)
-        guest.lunmap("export create tank/b --closed")  # other exports are not held up
-        assert revoke.running
+        # This waits until the write, which the suspension holds, has failed at its deadline.
+        guest.lunmap(f"export revoke tank/a {A}")
         guest.lunmap("dm resume tank/a")
-        revoke.wait()
-        assert guest.run("lunmap copy @tank/a /srv/a; head -c 512 /srv/a") == BLOCK.decode()
+    guest.run("lunmap copy @tank/a /srv/a; cmp -n 512 /srv/a /dev/zero")
 
 
 def test_a_stale_save_lets_nobody_back_in_and_other_targets_are_left_alone(guest, stack):
