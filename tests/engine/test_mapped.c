@@ -95,24 +95,29 @@ static void assert_limits(struct lm_rig *rig, const char *table, struct lm_limit
 {
 	struct lm_limits limits = lm_dev_limits(lm_rig_load(rig, "d", 0, "%s", table));
 
-	g_assert_cmpmem(&limits, sizeof(limits), &expected, sizeof(expected));
+	g_assert_cmpuint(limits.physical_block, ==, expected.physical_block);
+	g_assert_cmpuint(limits.optimal_io, ==, expected.optimal_io);
+	g_assert_cmpuint(limits.unmap_unit, ==, expected.unmap_unit);
+	g_assert_cmpuint(limits.unmap_offset, ==, expected.unmap_offset);
+	g_assert_cmpint(limits.zeroes_fast, ==, expected.zeroes_fast);
 }
 
 static void test_limits_follow_offsets(void)
 {
 	g_autoptr(lm_rig_t) rig = new_rig();
 
-	lm_rig_dev(rig, "a")->limits = (struct lm_limits){ 4 * K, 64 * K, 64 * K, 0 };
-	lm_rig_dev(rig, "b")->limits = (struct lm_limits){ 512, 96 * K, 4 * K, 0 };
+	lm_rig_dev(rig, "a")->limits = (struct lm_limits){ 4 * K, 64 * K, 64 * K, 0, true };
+	lm_rig_dev(rig, "b")->limits = (struct lm_limits){ 512, 96 * K, 4 * K, 0, false };
 	assert_limits(rig, "0 1024 linear a 8",
-		      (struct lm_limits){ 4 * K, 64 * K, 64 * K, 60 * K });
-	assert_limits(rig, "0 1024 linear a 127", (struct lm_limits){ 512, 64 * K, 64 * K, 512 });
+		      (struct lm_limits){ 4 * K, 64 * K, 64 * K, 60 * K, true });
+	assert_limits(rig, "0 1024 linear a 127",
+		      (struct lm_limits){ 512, 64 * K, 64 * K, 512, true });
 	assert_limits(rig, "0 16 zero\n16 1024 linear a 0",
-		      (struct lm_limits){ 4 * K, 64 * K, 64 * K, 8 * K });
+		      (struct lm_limits){ 4 * K, 64 * K, 64 * K, 8 * K, false });
 	assert_limits(rig, "0 16 linear b 0\n16 1024 linear a 16",
-		      (struct lm_limits){ 4 * K, 192 * K, 64 * K, 0 });
+		      (struct lm_limits){ 4 * K, 192 * K, 64 * K, 0, false });
 	assert_limits(rig, "0 128 linear a 0\n128 128 linear a 136",
-		      (struct lm_limits){ 4 * K, 64 * K, 512, 0 });
+		      (struct lm_limits){ 4 * K, 64 * K, 512, 0, true });
 }
 
 static void test_read_only_follows_the_table_and_the_switch(void)

@@ -52,7 +52,8 @@ static void test_geometry_follows_the_device(void)
 {
 	g_autoptr(rig_t) rig = rig_new(SIZE, 512);
 
-	rig->dev.limits = (struct lm_limits){ 4096, 192 * LM_KIB, 192 * LM_KIB, 64 * LM_KIB };
+	rig->dev.limits =
+		(struct lm_limits){ 4096, 192 * LM_KIB, 192 * LM_KIB, 64 * LM_KIB, false };
 	assert_good(rig_receive(rig, VPD(0xb0), 255));
 	assert_bytes(rig->reply + 6, BE16(384), BE32(65536), BE32(1920), BE32(0), BE32(2730 * 384),
 		     BE32(256), BE32(384), BE32(0x80000000 | 128));
@@ -66,7 +67,7 @@ static void test_huge_allocation_unit_can_still_be_unmapped(void)
 {
 	g_autoptr(rig_t) rig = rig_new(SIZE, 4096);
 
-	rig->dev.limits = (struct lm_limits){ 512, LM_GIB, LM_GIB, 0 };
+	rig->dev.limits = (struct lm_limits){ 512, LM_GIB, LM_GIB, 0, false };
 	assert_good(rig_receive(rig, VPD(0xb0), 255));
 	assert_bytes(rig->reply + 6, BE16(1), BE32(8192), BE32(256), BE32(0), BE32(LM_GIB / 4096));
 }
