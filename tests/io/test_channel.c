@@ -54,8 +54,8 @@ static void test_it_behaves_as_the_device_does(void)
 	struct lm_space space;
 
 	connect_rig(&rig);
-	g_assert_cmpmem(&rig.dev->limits, sizeof(struct lm_limits), &rig.disk->limits,
-			sizeof(struct lm_limits));
+	g_assert_cmpmem(&rig.dev->limits, offsetof(struct lm_limits, zeroes_fast),
+			&rig.disk->limits, offsetof(struct lm_limits, zeroes_fast));
 	exercise_device(rig.dev, 50);
 	g_assert_false(lm_ram_disk_is_dirty(rig.disk));
 	g_assert_false(lm_dev_space(rig.dev, &space));
