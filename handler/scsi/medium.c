@@ -45,7 +45,15 @@ enum lm_sense lm_medium_submit(const struct lm_task *task, enum lm_op op, struct
 		return LM_SENSE_NONE;
 	if (op != LM_READ && lm_unit_has(task->unit, LM_UNIT_WRITE_THROUGH))
 		req.flags |= LM_REQ_FUA;
-	return lm_sense_from_result(lm_dev_submit(task->unit->dev, &req), op);
+
+	enum lm_sense sense = lm_sense_from_result(lm_dev_submit(task->unit->dev, &req), op);
+
+	/* The unit may have had its last flush while this write was under way. */
+	if (!sense && op != LM_READ && !(req.flags & LM_REQ_FUA) &&
+	    lm_unit_has(task->unit,
+			LM_UNIT_WRITE_THROUGH | LM_UNIT_WRITE_PROTECTED | LM_UNIT_STOPPED))
+		return lm_medium_flush(task);
+	return sense;
 }
 
 enum lm_sense lm_medium_read(const struct lm_task *task, struct lm_range range, void *data)

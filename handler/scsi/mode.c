@@ -275,8 +275,9 @@ static enum lm_sense select_page(struct lm_task *task, const uint8_t *list, size
 static enum lm_sense apply(struct lm_task *task, const struct settings *settings)
 {
 	struct lm_scsi_memory *memory = task->unit->memory;
-	uint32_t need_flush = settings->flags & ~memory->flags &
-			      (LM_UNIT_WRITE_THROUGH | LM_UNIT_WRITE_PROTECTED);
+	/* Also if they are set already: the flush of whoever set them may never have ended. */
+	uint32_t need_flush = settings->flags & (LM_UNIT_WRITE_THROUGH | LM_UNIT_WRITE_PROTECTED);
+	uint32_t newly_set = need_flush & ~memory->flags;
 
 	memory->flags = settings->flags;
 	memory->threshold_sets = settings->threshold_sets;
@@ -286,7 +287,7 @@ static enum lm_sense apply(struct lm_task *task, const struct settings *settings
 	/* From here on the initiator sends no flushes, so nothing may be left in the cache. */
 	enum lm_sense sense = lm_medium_flush(task);
 	if (sense)
-		memory->flags &= ~need_flush;
+		memory->flags &= ~newly_set;
 	return sense;
 }
 

@@ -112,9 +112,13 @@ enum lm_sense lm_scsi_start_stop_unit(struct lm_task *task)
 		return lm_task_bad_cdb(task, 4);
 
 	bool stops = condition == START_VALID && !(bits & START);
-	enum lm_sense sense = stops && !(bits & NO_FLUSH) ? lm_medium_flush(task) : LM_SENSE_NONE;
+	bool was_stopped = lm_unit_has(task->unit, LM_UNIT_STOPPED);
 
-	if (!sense)
-		lm_unit_set(task->unit, LM_UNIT_STOPPED, stops);
+	/* Before the flush, so that no write slips in behind it. */
+	lm_unit_set(task->unit, LM_UNIT_STOPPED, stops);
+
+	enum lm_sense sense = stops && !(bits & NO_FLUSH) ? lm_medium_flush(task) : LM_SENSE_NONE;
+	if (sense && !was_stopped)
+		lm_unit_set(task->unit, LM_UNIT_STOPPED, false);
 	return sense;
 }

@@ -104,6 +104,57 @@ static void test_write_cache_stays_on_if_it_cannot_be_flushed(void)
 	g_assert_cmphex(rig->reply[6], ==, 0x04);
 }
 
+/* The daemon died, or another initiator is still waiting, between the switch and its flush. */
+static void test_repeated_switch_of_the_write_cache_flushes_too(void)
+{
+	g_autoptr(rig_t) rig = rig_new(SIZE, 512);
+
+	assert_good(flip(rig, 0x08, 0, 2, 0x04));
+	lm_test_fill(rig->disk, 0, 512, 1);
+	assert_good(flip(rig, 0x08, 0, 2, 0));
+	g_assert_false(lm_ram_disk_is_dirty(rig->disk));
+}
+
+static int turn_cache_off(struct rig *rig)
+{
+	return flip(rig, 0x08, 0, 2, 0x04);
+}
+
+static int protect(struct rig *rig)
+{
+	return flip(rig, 0x0a, 0, 4, 0x08);
+}
+
+static int stop_unit(struct rig *rig)
+{
+	return rig_run(rig, CDB(0x1b));
+}
+
+static int write_a_block(void *arg)
+{
+	assert_good(rig_send_filled(*(struct rig **)arg, rig_cdb(0x2a, 0, 0, 1), 1, 512));
+	return 0;
+}
+
+static void test_write_that_ends_after_the_last_flush_is_durable(void)
+{
+	int (*const last_flushes[])(struct rig * rig) = { turn_cache_off, protect, stop_unit };
+
+	for (size_t i = 0; i < G_N_ELEMENTS(last_flushes); i++) {
+		g_autoptr(rig_t) rig = rig_new(SIZE, 512);
+		struct lm_group writer;
+
+		lm_group_init(&writer, 0);
+		lm_ram_disk_stall(rig->disk, LM_OP_BIT(LM_WRITE));
+		lm_group_spawn(&writer, write_a_block, &rig, sizeof(struct rig *));
+		lm_co_sleep(LM_MILLISECOND);
+		assert_good(last_flushes[i](rig));
+		lm_ram_disk_unstall(rig->disk);
+		lm_assert_ok(lm_group_wait(&writer));
+		g_assert_false(lm_ram_disk_is_dirty(rig->disk));
+	}
+}
+
 static void test_software_write_protection_can_be_set_and_lifted(void)
 {
 	g_autoptr(rig_t) rig = rig_new(SIZE, 512);
@@ -280,5 +331,9 @@ int main(int argc, char **argv)
 	lm_test_add("/pages/listed_commands_are_in_order_and_can_be_looked_up",
 		    test_listed_commands_are_in_order_and_can_be_looked_up);
 	lm_test_add("/pages/what_is_not_listed_is_refused", test_what_is_not_listed_is_refused);
+	lm_test_add("/pages/repeated_switch_of_the_write_cache_flushes_too",
+		    test_repeated_switch_of_the_write_cache_flushes_too);
+	lm_test_add("/pages/write_that_ends_after_the_last_flush_is_durable",
+		    test_write_that_ends_after_the_last_flush_is_durable);
 	return g_test_run();
 }

@@ -81,6 +81,26 @@ static void test_stopped_unit_waits_for_a_start(void)
 	assert_good(rig_send_filled(rig, WRITE, 1, 512));
 }
 
+static int stop_in_vain(void *arg)
+{
+	assert_outcome(rig_run(*(struct rig **)arg, CDB(0x1b)), RIG_BUSY);
+	return 0;
+}
+
+static void test_stop_takes_no_write_behind_its_flush(void)
+{
+	g_autoptr(rig_t) rig = rig_new(SIZE, 512);
+	struct lm_group stopper;
+
+	lm_group_init(&stopper, 0);
+	lm_ram_disk_stall(rig->disk, LM_OP_BIT(LM_FLUSH));
+	lm_group_spawn(&stopper, stop_in_vain, &rig, sizeof(struct rig *));
+	lm_co_sleep(LM_MILLISECOND);
+	assert_outcome(rig_send_filled(rig, WRITE, 1, 512), 0x020402);
+	lm_assert_ok(lm_group_wait(&stopper));
+	assert_good(rig_send_filled(rig, WRITE, 1, 512));
+}
+
 int main(int argc, char **argv)
 {
 	g_test_init(&argc, &argv, NULL);
@@ -92,5 +112,7 @@ int main(int argc, char **argv)
 	lm_test_add("/state/unavailable_unit_says_what_it_knows",
 		    test_unavailable_unit_says_what_it_knows);
 	lm_test_add("/state/stopped_unit_waits_for_a_start", test_stopped_unit_waits_for_a_start);
+	lm_test_add("/state/stop_takes_no_write_behind_its_flush",
+		    test_stop_takes_no_write_behind_its_flush);
 	return g_test_run();
 }
