@@ -34,6 +34,19 @@ static int clear_step(struct lm_scsi_unit *unit, struct lm_range range, uint64_t
 	return r == -ETIMEDOUT ? 0 : r;
 }
 
+static int flush_in_steps(struct lm_scsi_unit *unit)
+{
+	while (!unit->format.must_stop) {
+		struct lm_req req = { .op = LM_FLUSH, .deadline = lm_now() + STEP_PATIENCE };
+		int r = lm_dev_submit(unit->dev, &req);
+
+		if (r != -ETIMEDOUT)
+			return r;
+		lm_co_yield();
+	}
+	return -ECANCELED;
+}
+
 static void end_format(struct lm_scsi_unit *unit, int result)
 {
 	if (result != -ECANCELED) {
@@ -62,7 +75,7 @@ static void format(void *arg)
 		done += cleared;
 		lm_co_yield();
 	}
-	end_format(unit, r < 0 ? r : lm_dev_flush(unit->dev));
+	end_format(unit, r < 0 ? r : flush_in_steps(unit));
 }
 
 void lm_format_start(struct lm_scsi_unit *unit)

@@ -210,6 +210,24 @@ static void test_long_format_shows_progress_and_survives_a_restart(void)
 	g_assert_true(is_hole(rig, 0, SIZE));
 }
 
+static void test_format_can_be_interrupted_in_a_held_flush(void)
+{
+	g_autoptr(rig_t) rig = rig_new(SIZE, 512);
+
+	lm_test_fill(rig->disk, 0, 4096, 1);
+	lm_ram_disk_stall(rig->disk, LM_OP_BIT(LM_FLUSH));
+	assert_outcome(rig_run(rig, FORMAT_UNIT), 0x020404);
+	lm_co_sleep(60 * LM_SECOND);
+	assert_outcome(rig_run(rig, TEST_UNIT_READY), 0x020404);
+
+	rig_restart(rig, &rig->dev);
+	lm_ram_disk_unstall(rig->disk);
+	while (rig_run(rig, TEST_UNIT_READY) == 0x020404)
+		lm_co_sleep(LM_SECOND);
+	assert_good(rig_run(rig, TEST_UNIT_READY));
+	g_assert_false(lm_ram_disk_is_dirty(rig->disk));
+}
+
 static void test_failed_format_keeps_the_medium_closed_until_the_next(void)
 {
 	g_autoptr(rig_t) rig = rig_new(SIZE, 512);
@@ -260,6 +278,8 @@ int main(int argc, char **argv)
 		    test_format_unmaps_everything_durably);
 	lm_test_add("/provisioning/long_format_shows_progress_and_survives_a_restart",
 		    test_long_format_shows_progress_and_survives_a_restart);
+	lm_test_add("/provisioning/format_can_be_interrupted_in_a_held_flush",
+		    test_format_can_be_interrupted_in_a_held_flush);
 	lm_test_add("/provisioning/failed_format_keeps_the_medium_closed_until_the_next",
 		    test_failed_format_keeps_the_medium_closed_until_the_next);
 	lm_test_add("/provisioning/format_that_asks_for_more_changes_nothing",
