@@ -51,12 +51,23 @@ size_t lm_mailbox_data_size(const struct lm_mailbox *mailbox)
 	return mailbox->map_length - data_offset(mailbox);
 }
 
+/* A reset leaves a tail of 0 in place. It shows in the head, or in a new first entry. */
+static bool has_started_afresh(const struct lm_mailbox *mailbox)
+{
+	const struct lm_entry_header *first = (const void *)mailbox->ring;
+
+	return mailbox->tail == 0 && mailbox->cursor != 0 &&
+	       (atomic_load_explicit(&mailbox->header->head, memory_order_acquire) <
+			mailbox->cursor ||
+		!(first->flags & LM_ENTRY_TAKEN));
+}
+
 /* Only a reset of the ring moves the tail behind our back. It ends every command we hold. */
 static void notice_reset(struct lm_mailbox *mailbox)
 {
 	uint32_t tail = atomic_load_explicit(&mailbox->header->tail, memory_order_relaxed);
 
-	if (tail != mailbox->tail) {
+	if (tail != mailbox->tail || has_started_afresh(mailbox)) {
 		mailbox->tail = mailbox->cursor = tail;
 		mailbox->resets++;
 	}
@@ -167,6 +178,8 @@ int lm_mailbox_take(struct lm_mailbox *mailbox, struct lm_mailbox_cmd *cmd)
 			return -EPROTO;
 		mailbox->cursor = entry.next;
 		if (entry.type == LM_ENTRY_COMMAND) {
+			if ((uint8_t *)entry.header == mailbox->ring)
+				entry.header->flags |= LM_ENTRY_TAKEN;
 			copy_command(mailbox, &entry, cmd);
 			return 1;
 		}

@@ -37,7 +37,8 @@ enum lm_entry_type {
 
 enum lm_entry_flag {
 	LM_ENTRY_UNKNOWN_TYPE = 1 << 0,
-	LM_ENTRY_HAS_READ_LENGTH = 1 << 1
+	LM_ENTRY_HAS_READ_LENGTH = 1 << 1,
+	LM_ENTRY_TAKEN = 1 << 7 /* ours, and gone before the kernel looks at the entry */
 };
 
 struct lm_entry_header {

@@ -229,6 +229,29 @@ static void test_command_from_before_a_reset_is_not_answered(void)
 	g_assert_false(bench->kernel->answers[0].has_arrived);
 }
 
+/* There a reset leaves the tail where it was. The next command may come before or after the end. */
+static void test_reset_is_noticed_with_the_tail_at_the_start(void)
+{
+	for (int ends_first = 0; ends_first < 2; ends_first++) {
+		g_autoptr(bench_t) bench = bench_new(4096, 2);
+
+		lm_ram_disk_stall(bench->rig->disk, LM_MODIFYING_OPS);
+		submit(bench, 0, WRITE, 512);
+		wait_for_requests(bench, 1);
+
+		sim_ring_reset(bench->kernel);
+		lm_ram_disk_unstall(bench->rig->disk);
+		if (ends_first)
+			lm_co_sleep(LM_MILLISECOND);
+		submit(bench, 1, READ, 512);
+		lm_co_sleep(LM_MILLISECOND);
+		sim_ring_collect(bench->kernel);
+		g_assert_false(bench->kernel->answers[0].has_arrived);
+		g_assert_cmpuint(lm_ram_disk_counters(bench->rig->disk)->ops[LM_READ], ==, 1);
+		assert_good(outcome(bench, 1));
+	}
+}
+
 static void test_flood_is_turned_away_rather_than_left_to_age(void)
 {
 	g_autoptr(bench_t) bench = bench_new(256 * LM_KIB, LM_RING_COMMANDS_MAX + 1);
@@ -291,6 +314,8 @@ int main(int argc, char **argv)
 	lm_test_add("/ring/unknown_mailbox_is_refused", test_unknown_mailbox_is_refused);
 	lm_test_add("/ring/command_from_before_a_reset_is_not_answered",
 		    test_command_from_before_a_reset_is_not_answered);
+	lm_test_add("/ring/reset_is_noticed_with_the_tail_at_the_start",
+		    test_reset_is_noticed_with_the_tail_at_the_start);
 	lm_test_add("/ring/flood_is_turned_away_rather_than_left_to_age",
 		    test_flood_is_turned_away_rather_than_left_to_age);
 	lm_test_add("/ring/stop_drains_and_the_next_ring_carries_on",
