@@ -42,7 +42,10 @@ static int submit_within_sector(struct lm_export *export, struct lm_req req, cha
 	req.offset = lm_round_down(req.offset, LM_SECTOR);
 	req.length = LM_SECTOR;
 
-	int r = lm_dev_read(export->dev, req.offset, sector, LM_SECTOR);
+	struct lm_req read = {
+		.op = LM_READ, .offset = req.offset, .length = LM_SECTOR, .deadline = req.deadline
+	};
+	int r = submit_sectors(export, read, sector);
 	if (r < 0)
 		return r;
 

@@ -2,7 +2,7 @@
 # its folder, with tests/support and with the layer under test.
 add_subdirectory(support)
 
-foreach(layer io pdata engine control handler)
+foreach(layer io pdata engine control handler nbd)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${layer}/*.c)
   set(programs ${sources})
   list(FILTER programs INCLUDE REGEX "/test_[^/]*$")
