@@ -35,7 +35,7 @@ func (s *server) NodeStageVolume(ctx context.Context, request *csi.NodeStageVolu
 		}
 		err := s.stage(ctx, v, settings, request.GetVolumeCapability().GetMount().GetMountFlags())
 		if err != nil {
-			s.abandon(v)
+			s.abandon(v, err)
 		}
 		return err
 	})
@@ -83,9 +83,12 @@ func (s *server) checkUnshared(v *volume) error {
 }
 
 // abandon cleans up after a failure, because the orchestrator need not unstage what was never staged.
-func (s *server) abandon(v *volume) {
+// A mount that stayed would have stale caches if the volume came back from another node. It stays only
+// for a pod that has it, or after Unavailable, which leaves the outcome open.
+func (s *server) abandon(v *volume, failure error) {
+	_, d := v.locate()
 	mount, err := mountAt(v.Path)
-	if err == nil && mount == nil {
+	if err == nil && (mount == nil || (isOf(mount, d) && status.Code(failure) != codes.Unavailable)) {
 		err = s.release(v)
 	}
 	if err != nil {

@@ -24,6 +24,7 @@ func TestExt4SurvivesCopiesAndExpansion(t *testing.T) {
 	cloned := c.create("cloned", "ext4", 32*mib, copyOf(origin))
 	moved := c.create("moved", "ext4", 64*mib, copyOf(origin), parameter(driver.ParameterPool, "pond"))
 	c.must(origin.write("third"))
+	checkAFailedGrowthLeavesNothing(restored)
 
 	// A node that has booted is asked for all its volumes at once, and may be asked twice.
 	copies, staged := []*volume{restored, cloned, moved}, make(chan error)
@@ -54,6 +55,22 @@ func TestExt4SurvivesCopiesAndExpansion(t *testing.T) {
 		v.stopPod()
 	}
 	c.checkNodeIsClean()
+}
+
+// Nobody unstages after a final error. The volume would move on, and its mount here go stale.
+func checkAFailedGrowthLeavesNothing(v *volume) {
+	const standIn = "/usr/local/sbin/resize2fs"
+	left := func() []string {
+		return slices.Concat(mounts(work), glob("/sys/class/iscsi_session/*"), glob(work+"/notes/*"))
+	}
+	before := left()
+	v.must(os.WriteFile(standIn, []byte("#!/bin/sh\nexit 1\n"), 0o755))
+	err := v.stage()
+	v.must(os.Remove(standIn))
+	v.refused(err, codes.Internal, "resize2fs")
+	if after := left(); !slices.Equal(after, before) {
+		v.Fatalf("the node had %v, and now has %v", before, after)
+	}
 }
 
 func TestXFSCopiesMountBesideTheirOrigin(t *testing.T) {
