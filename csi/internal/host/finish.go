@@ -46,12 +46,12 @@ func (s *server) finish(ctx context.Context, volume *object) (*object, error) {
 	case stepCopy:
 		err = s.copy(ctx, volume)
 	case stepTidy:
-		err = s.tidy(ctx, volume)
+		err = askToRetry(s.tidy(ctx, volume))
 	default:
-		err = status.Errorf(codes.Internal, "%q is at the unknown step %q: upgrade lunmap-csi", volume.id, step)
+		err = status.Errorf(codes.Unavailable, "%q is at the unknown step %q: upgrade lunmap-csi", volume.id, step)
 	}
 	if err == nil {
-		err = s.lunmap.Label(ctx, volume.Name, lunmap.Labels{labelUnfinished: "", labelSize: ""})
+		err = askToRetry(s.lunmap.Label(ctx, volume.Name, lunmap.Labels{labelUnfinished: "", labelSize: ""}))
 	}
 	if err != nil {
 		return nil, err
@@ -66,6 +66,14 @@ func (s *server) discardAfter(ctx context.Context, volume *object, err error) er
 	}
 	if failure := s.remove(ctx, volume); failure != nil {
 		slog.Warn("cannot remove an unfinished volume", "id", volume.id, "error", failure)
+		return askToRetry(err)
+	}
+	return err
+}
+
+// askToRetry is for a failure that leaves the volume in place.
+func askToRetry(err error) error {
+	if protocol.IsFinal(err) {
 		return status.Error(codes.Unavailable, status.Convert(err).Message())
 	}
 	return err
@@ -82,11 +90,8 @@ func (s *server) copy(ctx context.Context, volume *object) error {
 	if err == nil {
 		err = s.tidy(ctx, volume)
 	}
-	if protocol.IsFinal(err) {
-		// A clone goes on by itself once its disks work again, so the caller should come back.
-		return status.Error(codes.Unavailable, status.Convert(err).Message())
-	}
-	return err
+	// A clone goes on by itself once its disks work again, so the caller should come back.
+	return askToRetry(err)
 }
 
 func (s *server) startCopy(ctx context.Context, volume *object) error {

@@ -118,6 +118,32 @@ func TestAnUnfinishedCopyIsHiddenAndNeedsNoSource(t *testing.T) {
 	equal(t, a.devices(), []string{deviceOf(kept)})
 }
 
+// After a final error nobody would come back, and the hidden copy would keep its space for ever.
+func TestNoErrorIsFinalWhileAnUnfinishedCopyRemains(t *testing.T) {
+	a := newSite(t).addHost("a", "fast=64M", "slow=64M")
+	origin := must(a.connectAs("main").create("origin", 2*mib, "pool=fast"))
+	move := func() (string, error) { return a.connectAs("main").create("moved", 0, "volume="+origin, "pool=slow") }
+	a.tap.set(func(method string, forward func()) {
+		if forward(); method == "clone.wait" {
+			a.role.kill()
+		}
+	})
+	expect(t, codes.Unavailable, "")(move())
+	a.tap.set(nil)
+	a.startRole()
+
+	still := "a/" + a.devices()[0]
+	reader := start(t, a.dir, "qemu-io", "-r", "-f", "raw", "-c", "sleep 1000000",
+		"nbd+unix:///"+deviceOf(still)+"?socket="+a.state+".nbd")
+	waitUntil(t, "the reader has the copy's source", func() bool { return a.isOpen(still) })
+	for range 2 {
+		expect(t, codes.Unavailable, "an NBD client")(move())
+	}
+	reader.kill()
+	moved := retry(t, move)
+	equal(t, a.devices(), []string{deviceOf(origin), deviceOf(moved)})
+}
+
 // By the time of each retry, the other host would be the better place.
 func TestAKillDuringPlacementMakesNoSecondVolume(t *testing.T) {
 	s := newSite(t)
