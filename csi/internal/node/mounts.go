@@ -48,6 +48,24 @@ func hasOption(options, option string) bool {
 	return slices.Contains(strings.Split(options, ","), option)
 }
 
+// bindReadOnly makes the mount read-only before it attaches it. A mount spreads from this pod to the
+// node with the flags that it has at that moment, and a later remount does not follow it.
+// Before Linux 5.12, it fails with ENOSYS.
+func bindReadOnly(source, path string) error {
+	tree, err := unix.OpenTree(unix.AT_FDCWD, source, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC)
+	if err == nil {
+		defer unix.Close(tree)
+		err = unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY})
+	}
+	if err == nil {
+		err = unix.MoveMount(tree, "", unix.AT_FDCWD, path, unix.MOVE_MOUNT_F_EMPTY_PATH)
+	}
+	if err != nil {
+		return fmt.Errorf("cannot mount %s read-only at %s: %w", source, path, err)
+	}
+	return nil
+}
+
 // unmount removes every mount that is stacked on a path.
 func unmount(path string) error {
 	for {

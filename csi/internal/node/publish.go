@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
+	"golang.org/x/sys/unix"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -67,7 +68,7 @@ func (s *server) publish(v *volume, p publication) error {
 	if err != nil {
 		return err
 	}
-	// A bind mount is made first and becomes read-only afterwards, so it can be half done.
+	// On an old kernel, a bind mount becomes read-only after it is made, so it can be half done.
 	if slices.Contains(users, p.path) && (!p.isReadOnly || hasOption(mount.Options, "ro")) {
 		return nil
 	}
@@ -102,9 +103,6 @@ func (s *server) bind(v *volume, d disk.Disk, p publication) error {
 		return err
 	}
 	source, options := v.Path, []string{"bind"}
-	if p.isReadOnly {
-		options = append(options, "ro")
-	}
 	if v.isBlock() {
 		// A read-only mount of a device node does not stop writes to the device.
 		if err := d.SetReadOnly(p.isReadOnly || v.IsProtected); err != nil {
@@ -114,6 +112,12 @@ func (s *server) bind(v *volume, d disk.Disk, p publication) error {
 	}
 	if err := makeMountPoint(p.path, v.isBlock()); err != nil {
 		return err
+	}
+	if p.isReadOnly {
+		if err := bindReadOnly(source, p.path); !errors.Is(err, unix.ENOSYS) {
+			return err
+		}
+		options = append(options, "ro")
 	}
 	return s.mounter.Mount(source, p.path, "", options)
 }

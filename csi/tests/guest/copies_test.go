@@ -129,11 +129,16 @@ func TestRawBlockAndReadOnly(t *testing.T) {
 
 	files := c.create("files", "ext4", 16*mib).startPod()
 	c.must(files.write("shared"))
-	c.must(files.publish(files.podPath()+"-2", true))
-	if err := os.Remove(files.podPath() + "-2/data"); !errors.Is(err, syscall.EROFS) {
-		t.Error("removing a file from a read-only mount:", err)
+	// The kubelet gets the role's mounts by propagation, as "there" gets those in "here".
+	c.shell("cd %s; mkdir here there; mount -t tmpfs here here; mount --make-shared here; mount --bind here there", work)
+	c.must(files.publish(work+"/here/pod", true))
+	for _, path := range []string{work + "/here/pod", work + "/there/pod"} {
+		if err := os.Remove(path + "/data"); !errors.Is(err, syscall.EROFS) {
+			t.Error("removing a file from the read-only mount", path, err)
+		}
 	}
-	files.unpublish(files.podPath() + "-2")
+	files.unpublish(work + "/here/pod")
+	c.shell("umount %[1]s/there %[1]s/here", work)
 	files.stopPod()
 	files.detachFrom(c.nodeID)
 

@@ -63,9 +63,16 @@ func TestTheNodeRoleIsKilledAtEachStep(t *testing.T) {
 	c.must(v.write("kept"))
 	v.unpublish(v.podPath())
 
-	publishReadOnly := func() error { return v.publish(v.podPath(), true) }
-	c.killAt("mount -o bind *", "", publishReadOnly)
-	c.must(publishReadOnly())
+	c.killAt("mount -o bind *", "", func() error { return v.publish(v.podPath(), false) })
+	if v.startPod(); len(mounts(work)) != 2 {
+		t.Error("after a retry, the volume is mounted too often:", mounts(work))
+	}
+	v.unpublish(v.podPath())
+
+	// On an old kernel, a kill can leave a read-only publication writable.
+	c.must(v.publish(v.podPath(), true))
+	c.shell("mount -o remount,bind,rw %s", v.podPath())
+	c.must(v.publish(v.podPath(), true))
 	if v.write("forbidden") == nil || len(mounts(work)) != 2 {
 		t.Error("after a retry, the volume is writable or is mounted too often:", mounts(work))
 	}
