@@ -63,6 +63,7 @@ typedef struct lm_record {
 	json_t *row;
 } lm_record_t;
 
+/* Shares nothing, so another thread may have it: Jansson frees with no acquire barrier. */
 struct lm_record *lm_record_copy(const struct lm_record *record);
 void lm_record_free(struct lm_record *record);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(lm_record_t, lm_record_free)

@@ -9,7 +9,7 @@ struct lm_probe {
 	struct lm_control *control;
 	int64_t key;
 	int64_t start_microseconds;
-	struct lm_question question; /* with references of its own */
+	struct lm_question question; /* with copies of its own */
 	struct lm_call call;
 	json_t *answer; /* under the owner's mutex; NULL until there is one */
 };
@@ -86,7 +86,7 @@ struct lm_probe *lm_probe_start(struct lm_call *call, const struct lm_question *
 	probe->start_microseconds = g_get_monotonic_time();
 	probe->question = *question;
 	probe->question.record = lm_record_copy(question->record);
-	json_incref(question->details);
+	probe->question.details = json_deep_copy(question->details);
 	lm_call_branch(&probe->call, call);
 
 	g_hash_table_insert(control->probes, &probe->key, probe);

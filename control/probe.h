@@ -14,7 +14,7 @@ struct lm_question {
 	/* Optional: runs on the probe's thread, and adds to the answer. */
 	void (*ask)(struct lm_call *call, const struct lm_record *record, struct lm_mapped *mapped,
 		    const json_t *details, json_t *answer);
-	json_t *details; /* optional; never changed afterwards */
+	json_t *details; /* optional */
 };
 
 /* The caller does not wait for it, and hands it to lm_probe_finish(). */

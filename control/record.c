@@ -37,7 +37,9 @@ static struct lm_record *record_new(json_t *row)
 
 struct lm_record *lm_record_copy(const struct lm_record *record)
 {
-	return record_new(record->row);
+	g_autoptr(json_t) row = json_deep_copy(record->row);
+
+	return record_new(row);
 }
 
 void lm_record_free(struct lm_record *record)
