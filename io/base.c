@@ -1,6 +1,10 @@
 #include "io/base.h"
 
-G_DEFINE_QUARK(lunmap, lm_error)
+/* G_DEFINE_QUARK would keep it in a variable that threads write with no lock. */
+GQuark lm_error_quark(void)
+{
+	return g_quark_from_static_string("lunmap");
+}
 
 int lm_fail(GError **error, int code, const char *format, ...)
 {
